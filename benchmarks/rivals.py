@@ -1,4 +1,4 @@
-"""Hops, bytes and gradients to 1e-10 of dpdm-edge and DPDM, untuned, and of their tuned rivals.
+"""Hops, bytes and gradients to the tolerance of dpdm-edge and DPDM, untuned, and of their tuned rivals.
 
     python benchmarks/rivals.py DATA_FOLDER [--data-sets NAME...] [--methods NAME...] [--l1 TAU...]
 
@@ -9,6 +9,7 @@ counts do not depend on the machine's load. Each trial is printed to stderr.
 import argparse
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from dpdm_mpi.methods.registry import make_method
 from dpdm_mpi.problems.column_scaling import rescaled
 from dpdm_mpi.problems.design import Design
 from dpdm_mpi.problems.from_data import data_problem
+from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.regression import Logistic
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
@@ -42,39 +44,44 @@ SEARCHES: dict[str, tuple[int, dict[str, tuple[float, float]]]] = {
     "dpdm-edge": (3000, {}),
     "dpdm": (3000, {}),
     "extra": (1000, {}),
-    "admm": (5000, {"penalty": (16, 2)}),
+    "admm": (6000, {"penalty": (8, 2)}),
     "sonata": (3000, {"beta": (1, 2), "mixing_rounds": (4, 1.4)}),
-    "opapc": (10_000, {"smoothness": (64, 4)}),
+    "opapc": (15_000, {"smoothness": (64, 4)}),
     "central-lbfgs": (3000, {}),
     "central-newton": (3000, {}),
 }
 L1_HOPS = 1000
-# Past this p a trial takes minutes, so nothing is searched, and every run is cut off early.
-WIDE, WIDE_HOPS = 10_000, 100
+# Past this p a trial takes minutes, so it has a looser tolerance and fewer hops.
+WIDE, WIDE_TOL, WIDE_HOPS = 10_000, 1e-6, 600
 
 
 @dataclass
 class Trial:
     settings: dict[str, float]
     bill: Bill  # Gradients and Hessians are all nodes'.
+    tol: float
     error: float = math.inf
 
     @property
     def score(self) -> tuple[float, float]:
-        return (self.bill.hops, self.error) if self.error <= TOL else (math.inf, self.error)
+        return (self.bill.hops, self.error) if self.error <= self.tol else (math.inf, self.error)
 
     def cells(self) -> list[object]:
-        bill, settings = self.bill, ", ".join(f"{name} {value:g}" for name, value in self.settings.items())
+        bill, settings = self.bill, ", ".join(f"{name} {value:.3g}" for name, value in self.settings.items())
         means = [round(count / GRAPH.size) for count in (bill.gradients, bill.hessians)]
-        unfinished = f"{self.error:.0e}" if self.error > TOL else ""
+        unfinished = f"{self.error:.0e}" if self.error > self.tol else ""
         return [settings, bill.hops, f"{bill.bytes_sent / 1e6:,.1f}", *means, unfinished]
 
 
 class Case(NamedTuple):
-    nodes: list[Logistic]
+    nodes: Sequence[Objective]
     scaling: Scaling  # For the methods that the solver gives one.
     z: Vector
     term: Any = None
+
+    @property
+    def wide(self) -> bool:
+        return len(self.z) > WIDE
 
 
 def with_l1(case: Case, whole: Any, tau: float) -> Case:
@@ -98,7 +105,7 @@ def read(path: Path) -> tuple[Case, Any]:
 def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -> Trial:
     method, (nodes, scaling, z, term) = make_method(name, settings), case
     scaled = method.takes_scaling and not scaling.identity
-    made, before = Trial(settings, Bill()), replace(ACTIVITY)
+    made, before = Trial(settings, Bill(), WIDE_TOL if case.wide else TOL), replace(ACTIVITY)
 
     def done(states: list[Any]) -> bool:
         X = np.array([state.x for state in states])
@@ -108,7 +115,7 @@ def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -
         # The start has an error below 1. An unstable SONATA swings about above that, and never overflows.
         limit = 1 if name == "sonata" and made.bill.hops > 200 else 1e40
         made.error = float(error) if error < limit else math.inf
-        return not TOL < made.error < math.inf or made.bill.hops >= most_hops
+        return not made.tol < made.error < math.inf or made.bill.hops >= most_hops
 
     term = term.scaled(scaling.scale) if term and scaled else term
     run(method, [rescaled(f, scaling) if scaled else f for f in nodes], GRAPH, done, term, bill=made.bill)
@@ -119,24 +126,25 @@ def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -
 
 
 def tuned(name: str, case: Case) -> Trial:
-    """Each setting in turn moves by its factor, up or else down, for as long as that helps."""
+    """Each setting in turn moves by its factor for as long as that helps, and then by the factor's root."""
     most_hops, axes = SEARCHES[name]
-    most_hops = min(most_hops, L1_HOPS) if case.term else most_hops
-    if len(case.z) > WIDE:
-        return trial(name, {}, case, WIDE_HOPS)
+    most_hops = min(most_hops, L1_HOPS if case.term else math.inf, WIDE_HOPS if case.wide else math.inf)
     best = trial(name, {setting: first for setting, (first, _) in axes.items()}, case, most_hops)
-    for setting, (first, factor) in axes.items():
-        for step in (factor, 1 / factor):
-            while step > 1 or best.settings[setting] <= first:
-                value = best.settings[setting] * step
-                settings = best.settings | {setting: round(value) if "rounds" in setting else value}
-                if settings == best.settings:
-                    break
-                other = trial(name, settings, case, min(most_hops, best.score[0]))
-                unstable = step > 1 and best.error == math.inf  # Every setting is safer when larger.
-                if other.score >= best.score and not unstable:
-                    break
-                best = other
+    tried = {tuple(best.settings.values())}
+    for power in (1, 0.5):
+        for setting, (_, factor) in axes.items():
+            for step in (factor**power, factor**-power):
+                while True:
+                    value = best.settings[setting] * step
+                    settings = best.settings | {setting: round(value, None if "rounds" in setting else 9)}
+                    if any(np.allclose(list(settings.values()), old, atol=0) for old in tried):
+                        break
+                    tried.add(tuple(settings.values()))
+                    other = trial(name, settings, case, min(most_hops, best.score[0]))
+                    unstable = step > 1 and best.error == math.inf  # Every setting is safer when larger.
+                    if other.score >= best.score and not unstable:
+                        break
+                    best = other
     return best
 
 

@@ -15,6 +15,7 @@ from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.graphs.graph import from_pairs
 from dpdm_mpi.graphs.io import reading
 from dpdm_mpi.graphs.io.writing import serialize
+from dpdm_mpi.graphs.random_graphs import with_density
 from dpdm_mpi.graphs.spectrum import sparse_spectrum, spectrum
 from dpdm_mpi.graphs.weights import metropolis
 from dpdm_mpi.reporting.drawing import layout
@@ -110,11 +111,22 @@ def test_a_graph_of_up_to_1024_nodes_has_the_dense_solvers_bits():
 
 
 def test_a_sparse_random_graph_and_its_drawing():
-    with no_dense_matrix(5000):
-        graph = build_topology("random:density=0.001", 5000)
+    n = 8200
+    with no_dense_matrix(n):
+        graph = build_topology("random:density=0.0006", n)
         points = layout(graph)
-    assert len(graph.edges) == round(0.001 * 5000 * 4999 / 2)
-    assert len(np.unique(points, axis=0)) == 5000
+    assert len(graph.edges) == round(0.0006 * n * (n - 1) / 2)
+    assert len(np.unique(points, axis=0)) == n
+
+
+@pytest.mark.parametrize(("n", "density"), [(2, 1), (9, 1), (23, 0.3), (400, 0.02), (2100, 0.002)])
+def test_a_seed_keeps_the_graph_that_a_shuffled_list_of_all_free_pairs_gives(n, density):
+    tree = nx.random_labeled_tree(n, seed=4)
+    free = np.argwhere(np.triu(nx.to_numpy_array(tree, range(n)) == 0, 1))
+    count = round(density * n * (n - 1) / 2) - (n - 1)
+    added = free[np.random.RandomState(4).permutation(len(free))[:count]]
+    expected = sorted([*map(sorted, tree.edges), *added.tolist()])
+    assert with_density(n, density, 4).edges.tolist() == expected
 
 
 def test_sparse_files_and_weights_stay_sparse(tmp_path, monkeypatch):

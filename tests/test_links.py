@@ -85,7 +85,7 @@ def test_links_may_take_turns_and_one_may_never_be_up(tmp_path, memory):
 
 def test_both_ends_see_a_link_fail_as_often_as_asked():
     conditions = Network(link_loss=0.3, link_seed=5).on(RING)
-    ends = [conditions.outages.among(conditions.edges_of(rank)) for rank in (0, 3)]
+    ends = [conditions.outages.among(RING.edges_of(rank)) for rank in (0, 3)]
     first, second = (np.array([up(k) for k in range(2000)]) for up in ends)
     assert (first[:, 1] == second[:, 0]).all() and (first[:, 0] != first[:, 1]).any()
     assert first.mean() == pytest.approx(0.7, abs=0.03)

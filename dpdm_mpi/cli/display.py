@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.comm.rounding import EXACT
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
@@ -107,7 +108,7 @@ class Printer(Listener):
             self.on_note("note", note)
 
     def on_network(self, network: Network) -> None:
-        if network.wire_bits < 64:
+        if network.wire_bits < EXACT:
             self.on_note("wire", f"differences, at {network.wire_bits} bits a number")
         parts = [f"the links of {network.links.path}"] if network.links else []
         if network.link and network.link != Link():

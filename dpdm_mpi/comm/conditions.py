@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.outages import Outages
@@ -30,11 +29,6 @@ class Conditions:
     def alike(self) -> bool:
         """Every neighbour gets the same message at the same time, so a collective can send it."""
         return self.bits == EXACT and not (self.links or self.jitter or self.outages)
-
-    def edges_of(self, rank: int) -> NDArray[np.intp]:
-        """In the order of its neighbours."""
-        edges = np.flatnonzero((self.graph.edges == rank).any(axis=1))
-        return edges[np.argsort(self.graph.edges[edges].sum(axis=1))]
 
     @cached_property
     def route(self) -> Route:

@@ -14,8 +14,9 @@ class Link:
     latency: float = 0.0
     bandwidth: float = math.inf
 
-    def seconds(self, nbytes: float) -> float:
-        return self.latency + nbytes / self.bandwidth
+    def seconds(self, nbytes: float, hops: float = 1) -> float:
+        """For so many messages one after another, with `nbytes` in all."""
+        return hops * self.latency + nbytes / self.bandwidth
 
 
 def hold(seconds: float) -> None:

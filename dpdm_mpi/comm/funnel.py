@@ -7,7 +7,7 @@ from typing import Any
 
 from dpdm_mpi.comm.activity import ACTIVITY, sleep_until
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.sweep import TAG
+from dpdm_mpi.comm.sweep import TAG, receive
 
 
 def funnel(world: Collectives, value: Any, consume: Callable[[Iterator[Any]], None]) -> None:
@@ -19,13 +19,10 @@ def funnel(world: Collectives, value: Any, consume: Callable[[Iterator[Any]], No
     comm, tree = world.comm, world.tree
     if comm is None or world.size == 1:
         return consume(iter([value]))
-    from mpi4py.MPI import Status
 
-    def receive(rank: int, unlimited: bool = False) -> bytearray:
-        status, ACTIVITY.waiting_in = Status(), "a collective call"
-        sleep_until(partial(comm.Iprobe, rank, TAG, status), unlimited)
-        message = bytearray(status.Get_count())
-        comm.Recv(message, rank, TAG)
+    def hear(rank: int, unlimited: bool = False) -> bytearray:
+        ACTIVITY.waiting_in = "a collective call"
+        message = receive(comm, rank, sleeping=True, unlimited=unlimited)
         ACTIVITY.waiting_in = None
         ACTIVITY.completed += 1
         return message
@@ -34,16 +31,16 @@ def funnel(world: Collectives, value: Any, consume: Callable[[Iterator[Any]], No
         yield pickle.dumps(value, 5)
         for child in tree.children:
             comm.Send(b"", child, TAG)
-            yield from iter(partial(receive, child), b"")
+            yield from iter(partial(hear, child), b"")
 
     if tree.parent is None:
         consume(map(pickle.loads, subtree()))
     else:
-        receive(tree.parent, unlimited=True)  # The ranks whose turn it is notice a stall.
+        hear(tree.parent, unlimited=True)  # The ranks whose turn it is notice a stall.
         for message in subtree():
             ACTIVITY.waiting_in = "a collective call"
             sleep_until(comm.Issend(message, tree.parent, TAG).Test)
         comm.Send(b"", tree.parent, TAG)
-        receive(tree.parent, unlimited=True)
+        hear(tree.parent, unlimited=True)
     for child in tree.children:
         comm.Send(b"", child, TAG)

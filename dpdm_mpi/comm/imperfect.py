@@ -26,7 +26,7 @@ class ImperfectExchange(Exchange):
 
     def __init__(self, comm: Comm, conditions: Conditions, **options: bool) -> None:
         super().__init__(comm, conditions.graph, "p2p", conditions.route.link, **options)
-        edges, outages = conditions.edges_of(comm.Get_rank()), conditions.outages
+        edges, outages = conditions.graph.edges_of(comm.Get_rank()), conditions.outages
         self.bits, self.reliable = conditions.bits, outages is None
         self._links = [conditions.links[k] if conditions.links else conditions.link or Link() for k in edges]
         self._jitter, self._random = (

@@ -37,9 +37,10 @@ class Sweep:
     def advance(self, stage: int, sleeping: bool = False) -> None:
         """Do what is due up to this stage. The last is twice the tree's height."""
         tree, before, self.stage = self._tree, self.stage, stage
+        message: bytes | bytearray
         if before < tree.height - tree.level <= stage:
             for child in tree.children:
-                message = self._receive(child, sleeping)
+                message = receive(self._comm, child, sleeping)
                 value, below = pickle.loads(message)
                 self.value = self._join(self.value, value)
                 self.bytes_below, self.longest = (
@@ -56,25 +57,27 @@ class Sweep:
             else:
                 if self.bytes_sent > _LONG:  # It may move only while this rank is inside MPI.
                     self._requests[0].Wait()
-                message = self._receive(tree.parent, sleeping)
+                message = receive(self._comm, tree.parent, sleeping)
             self._send(message, tree.children)
             self.value = self.value if tree.parent is None else pickle.loads(message)
         if stage >= 2 * tree.height:
             for request in self._requests:
                 request.Wait()
 
-    def _send(self, message: bytes, ranks: tuple[int, ...]) -> None:
+    def _send(self, message: bytes | bytearray, ranks: tuple[int, ...]) -> None:
         self._requests += [self._comm.Isend(message, rank, TAG) for rank in ranks]
         self.bytes_sent += len(message) * len(ranks)
 
-    def _receive(self, rank: int, sleeping: bool) -> Any:
-        from mpi4py.MPI import Status
 
-        status = Status()
-        if sleeping:
-            sleep_until(partial(self._comm.Iprobe, rank, TAG, status))
-        else:
-            self._comm.Probe(rank, TAG, status)
-        message = bytearray(status.Get_count())
-        self._comm.Recv(message, rank, TAG)
-        return message
+def receive(comm: Comm, rank: int, sleeping: bool, unlimited: bool = False) -> bytearray:
+    """The next message of the tree from this rank, whatever its length."""
+    from mpi4py.MPI import Status
+
+    status = Status()
+    if sleeping:
+        sleep_until(partial(comm.Iprobe, rank, TAG, status), unlimited)
+    else:
+        comm.Probe(rank, TAG, status)
+    message = bytearray(status.Get_count())
+    comm.Recv(message, rank, TAG)
+    return message

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import Graph, from_pairs
 
 _DRAWS = 100
-# Up to here every free pair is listed and shuffled. A change would give some seeds another graph.
-_MOST_LISTED_NODES, _LEAST_LISTED_DENSITY = 2048, 0.05
+# Up to here a number for every free pair is shuffled, in 134 MB at most. A change would give some seeds
+# another graph.
+_MOST_LISTED_NODES, _LEAST_LISTED_DENSITY = 8192, 0.05
 
 
 def with_density(n: int, density: float, seed: int) -> Graph:
@@ -29,13 +31,23 @@ def with_density(n: int, density: float, seed: int) -> Graph:
     # RandomState, because numpy promises to keep its stream from one release to the next.
     rng, graph = np.random.RandomState(seed), tree
     if n <= _MOST_LISTED_NODES or density >= _LEAST_LISTED_DENSITY:
-        free = np.argwhere(np.triu(~tree.adjacency(), 1))
-        return from_pairs(
-            n, np.concatenate([tree.edges, free[rng.permutation(len(free))[: wanted - (n - 1)]]])
-        )
+        return from_pairs(n, np.concatenate([tree.edges, _shuffled_pairs(tree, wanted - (n - 1), rng)]))
     while missing := wanted - len(graph.edges):  # Loops and repeats are dropped, and drawn again.
         graph = from_pairs(n, np.concatenate([graph.edges, rng.randint(n, size=(missing, 2))]))
     return graph
+
+
+def _shuffled_pairs(tree: Graph, count: int, rng: np.random.RandomState) -> NDArray[np.int64]:
+    """The first of the pairs that are not in the tree. Pairs i < j are numbered row by row."""
+    rows, (i, j) = np.arange(tree.size), tree.edges.T
+    starts = rows * (2 * tree.size - rows - 1) // 2
+    taken = np.sort(starts[i] + j - i - 1)
+    free = np.arange(starts[-1] - len(taken), dtype=np.min_scalar_type(starts[-1]))
+    rng.shuffle(free)
+    chosen = free[:count].astype(np.int64)
+    chosen += np.searchsorted(taken - np.arange(len(taken)), chosen, side="right")
+    i = np.searchsorted(starts, chosen, side="right") - 1
+    return np.column_stack([i, chosen - starts[i] + i + 1])
 
 
 def regular(n: int, degree: int, seed: int) -> Graph:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.graphs.graph import Graph
@@ -34,12 +35,15 @@ class Topology(Graph):
         given = np.bincount(self.edges.ravel(), np.repeat(self.edge_weights, 2), minlength=self.size)
         return 1.0 - given.astype(np.float64)
 
+    def edges_of(self, rank: int) -> NDArray[np.intp]:
+        """Their numbers, by rising neighbour."""
+        edges = np.flatnonzero((self.edges == rank).any(axis=1))
+        return edges[np.argsort(self.edges[edges].sum(axis=1))]
+
     def neighbors(self, rank: int) -> tuple[list[int], Vector]:
         """A node's neighbours in ascending order, and w_ij for each."""
-        touching = (self.edges == rank).any(axis=1)
-        others = self.edges[touching].sum(axis=1) - rank
-        order = np.argsort(others)
-        return others[order].tolist(), self.edge_weights[touching][order]
+        edges = self.edges_of(rank)
+        return (self.edges[edges].sum(axis=1) - rank).tolist(), self.edge_weights[edges]
 
     def matrix(self) -> Matrix:
         """W, dense."""

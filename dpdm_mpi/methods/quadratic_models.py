@@ -23,8 +23,7 @@ class QuadraticModel(Protocol):
 
 def positive_factor(H: Matrix) -> Matrix:
     """Cholesky's upper triangle, from H's, with the diagonal raised if H is not positive definite."""
-    diagonal = np.abs(H.diagonal())
-    diagonal[diagonal == 0] = diagonal.max() or 1.0
+    diagonal = positive(np.abs(H.diagonal()))
     for share in (0.0, *np.logspace(-10, 4, 8)):
         R, failed = dpotrf(H + np.diag(share * diagonal), overwrite_a=True)
         # A singular matrix can pass on a pivot that is only rounding.

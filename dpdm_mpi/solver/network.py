@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from dpdm_mpi.comm.conditions import Conditions
@@ -76,6 +77,16 @@ class Network(Options):
         return bool(self.link_loss or self.link_schedule)
 
     def on(self, graph: Topology) -> Conditions:
+        """Made once for a graph, since that parses the links and samples a user's schedule."""
+        if graph not in self._conditions:
+            self._conditions[graph] = self._make_conditions(graph)
+        return self._conditions[graph]
+
+    @cached_property
+    def _conditions(self) -> dict[Topology, Conditions]:
+        return {}
+
+    def _make_conditions(self, graph: Topology) -> Conditions:
         if self.slow_node and self.slow_node[0] >= graph.size:
             raise InputError(
                 f"names rank {self.slow_node[0]}; the last is {graph.size - 1}", setting="slow_node"

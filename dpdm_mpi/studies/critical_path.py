@@ -47,7 +47,7 @@ def critical_path(summary: Summary, links: list[Link], measured_on: Link) -> Cri
     graph, kinds = graph_of(summary), summary.communication.by_kind.values()
     rounds = sum(kind.rounds for kind in kinds if kind.category != "global")
     nbytes = sum(kind.rounds * kind.longest_bytes for kind in kinds if kind.category != "global")
-    seconds = np.array([rounds * link.latency + nbytes / link.bandwidth for link in links])
+    seconds = np.array([link.seconds(nbytes, rounds) for link in links])
     compute = np.array([rank.seconds.compute for rank in summary.ranks])
     pace, sweep = seconds + compute[graph.edges].mean(axis=1), Conditions(graph, links=links).route.link
     assert sweep is not None
@@ -56,7 +56,7 @@ def critical_path(summary: Summary, links: list[Link], measured_on: Link) -> Cri
     if total := summary.total:
         summed = total.method.hops * np.mean([kind.longest_bytes for kind in kinds] or 0)
         hops, path_bytes = total.hops - total.method.hops, total.path_bytes - (nbytes if rounds else summed)
-        then, now = (hops * some.latency + path_bytes / some.bandwidth for some in (measured_on, sweep))
+        then, now = (some.seconds(path_bytes, hops) for some in (measured_on, sweep))
         job = max(total.seconds - total.method.seconds - then, 0) + now + method
     message = path_bytes / hops if hops else 0.0
     costs = {

@@ -70,9 +70,7 @@ def predict_job(summary: Summary, measured_on: Link, link: Link) -> float | None
     """The whole job's seconds on other links. Only the cost of its hops and bytes changes."""
     if not (total := summary.total):
         return None
-    then, now = (
-        total.hops * some.latency + total.path_bytes / some.bandwidth for some in (measured_on, link)
-    )
+    then, now = (some.seconds(total.path_bytes, total.hops) for some in (measured_on, link))
     return max(total.seconds - then, summary.timing.over_ranks["compute"]["max"]) + now
 
 
@@ -89,7 +87,7 @@ def _exchange(world: Collectives, topology: Topology, network: Network) -> Excha
 
 def time_links(world: Collectives, topology: Topology, network: Network, largest: int) -> list[Link]:
     """Each edge's latency and bandwidth, timed while its ends use no other. Collective."""
-    net, edges, times = _exchange(world, topology, network), network.on(topology).edges_of(world.rank), {}
+    net, edges, times = _exchange(world, topology, network), topology.edges_of(world.rank), {}
     turns, sizes = _turns(topology), (8, largest // 8 * 8)
     for k in np.argsort(turns[edges]):
         alone, medians = np.arange(net.degree) == k, []

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.neighborhood import Neighborhood
+from dpdm_mpi.comm.rounding import EXACT
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, parameter
 
 C = TypeVar("C", bound="ChebyshevMethod")
@@ -37,7 +38,7 @@ class ChebyshevMethod(Method):
         spread = k * self.graph_rho - 1
         before, now, weight = 0 * y, k * net.disagreement(kind, y), 2.0
         for n in range(2, rounds + 1):
-            name = kind if net.bits == 64 else f"{kind} {n}"  # Only like messages have small differences.
+            name = kind if net.bits == EXACT else f"{kind} {n}"  # Only like messages differ by little.
             weight = 1 / (1 - weight * spread**2 / 4)
             before, now = now, before + weight * (now + k * net.disagreement(name, y - now) - before)
         return now

@@ -58,6 +58,7 @@ class State:
 
 @dataclass(frozen=True)
 class Damped(Method):
+    stands_loss: ClassVar[bool] = True
     table: ClassVar[dict[str, dict[str, Any]]]
     step_share: ClassVar[float]  # The derived α, over σ.
 
@@ -135,7 +136,6 @@ class Damped(Method):
 @dataclass(frozen=True)
 class DampedDFP(Damped):
     name: ClassVar[str] = "dr-lm-dfp"
-    stands_loss: ClassVar[bool] = True
     step_share: ClassVar[float] = 1 / 3
     table: ClassVar[dict[str, dict[str, Any]]] = {
         "ijcnn1": {"alpha": 0.04, "rho": 0.03, "epsilon": 1e-3, "beta": 1.0, "secant_cap": 1.0, "memory": 50},
@@ -154,7 +154,6 @@ class DampedDFP(Damped):
 @dataclass(frozen=True)
 class DampedBFGS(Damped):
     name: ClassVar[str] = "d-lm-bfgs"
-    stands_loss: ClassVar[bool] = True
     step_share: ClassVar[float] = 2 / 3
     table: ClassVar[dict[str, dict[str, Any]]] = {
         "ijcnn1": {"alpha": 0.48, "epsilon": 1e-3, "beta": 1e-3, "secant_cap": 20.0, "memory": 8},
