@@ -1,5 +1,7 @@
 """The change of variables for an objective that shows only its gradient, from differences of gradients."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.linalg import norm
 
@@ -16,6 +18,10 @@ _BLOCK = 64
 # A measured Hessian shows eigenvalues down to this share of the largest, and each further pass sees as far
 # again.
 _RESOLUTION, _PASSES = 1e-6, 4
+# No quadratic's slope grows by this, times √p, along a step that its diagonal suggests. An exponential's
+# does.
+_OVERSHOOT = 1e3
+_MOST_MOVES, _HALVINGS = 8, 0.5 ** np.arange(60)
 
 
 class Rescaled(Objective):
@@ -34,10 +40,46 @@ class Rescaled(Objective):
         return lambda d: T.transposed(product(T.to_problem(d)))
 
 
-def probe_scaling(f: Objective, x: Vector, world: Collectives, mix: bool = True) -> Scaling:
-    """Collective. Scales by the Hessian's diagonal at x and, to `mix`, whitens the most curved variables."""
-    g = f.gradient(x)
-    diagonal, squares, position = world.sum([_diagonal(f, x, g), g**2, x**2 / world.size])
+def probe_scaling(f: Objective, x0: Vector, world: Collectives, mix: bool = True) -> Scaling:
+    """Collective. If the curvature soars on the way downhill, it is measured there, and runs start there."""
+    x = x0
+    with np.errstate(all="ignore"):
+        for moves in range(_MOST_MOVES + 1):
+            g = f.gradient(x)
+            own = _diagonal(f, x, g)
+            soars = np.full(f.dim, _overshoots(f, x, g, own))
+            diagonal, G, soaring, squares, position = world.sum([own, g, soars, g**2, x**2 / world.size])
+            if not soaring.any() or moves == _MOST_MOVES:
+                break
+            d = _step(G, diagonal)
+            slopes = world.sum([d.dot(f.gradient(x + t * d)) for t in _HALVINGS])
+            downhill = np.isfinite(slopes) & (slopes < 0)
+            if not downhill.argmax():  # The whole step is sound, or none of it is.
+                break
+            x = x + _HALVINGS[downhill.argmax()] * d
+        scaling = _scaling_at(f, x, diagonal, squares, position, world, mix)
+    return scaling if x is x0 else replace(scaling, start=scaling.from_problem(x))
+
+
+def _step(g: Vector, diagonal: Vector) -> Vector:
+    return np.where(diagonal > 0, -g / diagonal, 0.0)
+
+
+def _overshoots(f: Objective, x: Vector, g: Vector, diagonal: Vector) -> bool:
+    d = _step(g, diagonal)
+    return not abs(d.dot(f.gradient(x + d))) <= _OVERSHOOT * f.dim**0.5 * -d.dot(g)
+
+
+def _scaling_at(
+    f: Objective,
+    x: Vector,
+    diagonal: Vector,
+    squares: Vector,
+    position: Vector,
+    world: Collectives,
+    mix: bool,
+) -> Scaling:
+    """Scales by the Hessian's diagonal and, to `mix`, whitens the most curved variables."""
     if not (np.isfinite([diagonal, squares]).all() and (curved := diagonal > 0).any()):
         return Scaling(np.ones(f.dim), float(np.sqrt(position.sum())) + 1)
     diagonal[~curved] = np.median(diagonal[curved])
@@ -64,6 +106,19 @@ def probe_scaling(f: Objective, x: Vector, world: Collectives, mix: bool = True)
     return plain if alike else Scaling(scale, f.dim**0.5)  # The Hessian at x is singular.
 
 
+class _Leaps:
+    """On an exponential, the factors that a search asks for would swing to and fro for ever. This bisects."""
+
+    def __init__(self) -> None:
+        self._most, self._last = 1 / _CHANGE, 1.0
+
+    def limit(self, factor: float) -> float:
+        if min(factor, self._last) < 0.1 and max(factor, self._last) > 10:
+            self._most = max(self._most**0.5, 1.5)
+        self._last = factor
+        return min(max(factor, 1 / self._most), self._most)
+
+
 def _diagonal(f: Objective, x: Vector, g: Vector) -> Vector:
     """The Hessian's diagonal to within a small factor, from a few gradients whatever p is.
 
@@ -71,13 +126,13 @@ def _diagonal(f: Objective, x: Vector, g: Vector) -> Vector:
     as in Ruiz's equilibration, and all are adjusted until the change is small but clear of rounding.
     """
     rng, steps = np.random.default_rng(0), _CHANGE * np.where(x != 0, np.abs(x), 0.01)
-    changes, settled = np.zeros(len(x)), 0
+    changes, settled, leaps = np.zeros(len(x)), 0, _Leaps()
     for _ in range(_MOST_PROBES // 2):
         probes = [f.gradient(x + steps * rng.choice([-1.0, 1.0], len(x))) - g for _ in range(2)]
         changes = np.hypot(*probes) / 2**0.5
         energies = steps * changes
-        if not np.isfinite(energies).all() or not (seen := energies > 0).any():
-            steps *= 1 / _CHANGE if np.isfinite(energies).all() else _CHANGE
+        if not np.isfinite(norm(energies)) or not (seen := energies > 0).any():
+            steps *= leaps.limit(0.0 if energies.any() else np.inf)
             if not g.any() or steps.max() > 1e15:
                 break
             continue
@@ -89,10 +144,11 @@ def _diagonal(f: Objective, x: Vector, g: Vector) -> Vector:
             np.where((g != 0) & (steps < 1e15), 8.0, 1.0),
         )
         wanted = _CHANGE * float(norm((steps * g)[seen]) + typical * norm((x / steps)[seen]))
-        factor = float(np.clip(wanted / norm(energies) or 1.0, _CHANGE, 1 / _CHANGE))
+        factor = wanted / float(norm(energies)) or 1.0
         settled = settled + 1 if 0.1 < factor < 10 and np.abs(np.log(shape)).max() < np.log(6) else 0
         if settled == 2:
             break
+        factor = leaps.limit(factor)
         steps, changes = steps * shape * factor, changes * shape * factor
     return np.nan_to_num(changes / steps, posinf=0.0)
 

@@ -100,6 +100,15 @@ def test_a_gradient_with_a_column_of_timestamps(comm):
     assert result.success and result.x == pytest.approx([2.45534, 2.90994e-13], rel=1e-5, abs=0)
 
 
+@pytest.mark.parametrize("mean", [1e4, 1e6, 1e9])
+def test_an_exponential_gradient_whose_curvature_soars_on_the_way(comm, mean):
+    rng = np.random.default_rng(1)
+    X, z = np.column_stack([rng.standard_normal((60, 3)), np.ones(60)]), [0.5, -0.3, 0.1, np.log(mean)]
+    A = X[comm.rank :: comm.size]
+    result = solve(lambda x: (np.exp(A @ x) - np.exp(A @ z)) @ A, np.zeros(4), max_iter=150)
+    assert result.success and result.x == pytest.approx(z, abs=1e-8)
+
+
 @few_ranks
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "opapc"])  # It refuses these data.
 def test_no_method_is_fooled_by_units(loaded, method):
