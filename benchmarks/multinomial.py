@@ -1,5 +1,7 @@
 """Iterations of an untuned multinomial fit with 25 classes and 20 features, to a relative error of 1e-10.
 
+EXTRA, and ADMM at the best of a few penalties, run on the last case.
+
 mpiexec -n 10 python benchmarks/multinomial.py
 """
 
@@ -23,3 +25,13 @@ for signal in (0.3, 1.0):
         if comm.rank == 0:
             accuracy = result.summary["scores"]["train"]["accuracy"]
             print(f"accuracy {accuracy:.2f}, {partition}: {result.message}", flush=True)
+
+rows = dpdm_mpi.compare(
+    problem,
+    ["extra", *(f"admm:penalty={penalty}" for penalty in (0.5, 1, 2, 4))],
+    topology="paper-d036",
+    reference=result.x,
+    max_iter=1000,
+)
+if comm.rank == 0:
+    print(*(f"{row.label}: {row.message}" for row in rows), sep="\n")

@@ -22,8 +22,8 @@ result = dpdm_mpi.solve(problem, out="runs/example", resume=True)
 rows = dpdm_mpi.compare(problem, ["dpdm-edge", "nids"], tol=1e-8)
 
 if MPI.COMM_WORLD.rank == 0:
-    print(first.message)
-    print(result.message)
+    print(f"paused on purpose after {first.nit} iterations")
+    print(f"resumed: {result.message}")
     for row in rows:
         print(f"{row.method}: {row.status}, {row.rounds:.0f} rounds, {row.bytes_sent} bytes")
 raise SystemExit(0 if result.success else 3)

@@ -4,8 +4,8 @@
 
 The same with the command, once the files are there:
 
-    mpiexec -n 3 dpdm --data 'runs/sites/site{rank}.csv' --label failed --intercept --out runs/sites/fit
-    dpdm predict runs/sites/fit --data runs/sites/new.csv --out runs/sites/predictions.csv
+    mpiexec -n 3 dpdm --data 'runs/sites/site{rank}.csv' --label failed --intercept --out by-command
+    dpdm predict by-command --data runs/sites/new.csv --out predictions.csv
 """
 
 from pathlib import Path

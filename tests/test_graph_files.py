@@ -204,6 +204,9 @@ ONE_WAY[0, 1] = ONE_WAY[5, 4] = 0
         (listing("{k} {} {}"), "nodes or row numbers", "columns=2+3", 6, 6),
         (listing("{} {} 1") + "0 5 0\n", "line 7: '0' in column 3 may mean", "columns=1+2", 6, 7),
         (listing("{} {} 1 1999"), "6 by 4 cells is not a square", "columns=1+2", 6, 6),
+        ("7,a,b,1\n9,b,c,2\n5,c,d,2\n3,d,a,2\n", "4 by 4 cells is not a square", "columns=2+3", 4, 4),
+        ("7,a,b\n9,b,c\n5,c,d\n3,d,a\n", "nodes or row numbers", "columns=2+3", 4, 4),
+        ("0 1 2 9\n1 2 3 9\n2 3 4 9\n3 4 1 9\n4 1 3 9\n", "5 by 4 cells", "columns=2+3", 4, 5),
         ("a b c\nb c d\n", "line 1: 'c' in column 3 is not a weight", "columns=1+2", 3, 2),
         (PLAIN + "5 hub\n", "line 7: 'hub' is not a number", "labels=text", 7, 7),
         (PLAIN + "5 5.5\n", "line 7: '5.5' is not a whole number", "labels=text", 7, 7),
@@ -218,7 +221,7 @@ ONE_WAY[0, 1] = ONE_WAY[5, 4] = 0
 def test_a_doubt_is_refused_and_an_option_settles_it(read, content, message, option, size, edges):
     with pytest.raises(InputError, match=message) as refusal:
         read(content)
-    assert option.partition("=")[0] + "=" in str(refusal.value)
+    assert (option if "columns" in option else option.partition("=")[0] + "=") in str(refusal.value)
     graph = read(content, option)
     assert (graph.size, len(graph.edges)) == (size, edges)
 

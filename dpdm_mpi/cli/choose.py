@@ -42,7 +42,8 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
 
 def _tables(choice: Choice) -> str:
     def place(cell: Cell) -> list[str]:
-        return [seconds_text(cell.link.latency), f"{8e-6 * cell.link.bandwidth:g} Mbit", cell.winner]
+        bits = display.size_text(8 * cell.link.bandwidth).removesuffix("B")
+        return [seconds_text(cell.link.latency), f"{bits}bit/s", cell.winner]
 
     labels, heading = [row.label for row in choice.entrants], ["latency", "bandwidth", "winner"]
     times = [

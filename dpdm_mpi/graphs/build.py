@@ -42,7 +42,7 @@ def build_topology(source: Any, size: int | None, weights: Any = "metropolis") -
     name, graph = _graph(source, size)
     if size is not None and size != graph.size:
         nodes = f"{counted(graph.size, 'node')}{f' ({some(graph.labels, 12)})' if graph.labels else ''}"
-        fix = f"each rank is one node, so start {counted(graph.size, 'rank')} or choose another graph"
+        fix = f"each rank is one node, so use {counted(graph.size, 'rank')} or choose another graph"
         raise InputError(f"{name} has {nodes}, not {size}; {fix}")
     if apart := graph.unreachable():
         cut_off = some(graph.named(apart))

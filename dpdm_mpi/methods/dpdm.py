@@ -62,7 +62,7 @@ class DPDM(Method):
     r_start: float = parameter(1.0, "c_r in r_t = c_r·η_r^t", at_least=0)
     r_decay: float = parameter(0.95, "η_r in r_t = c_r·η_r^t", at_least=0)
     rescale: float = parameter(AUTO, "minimise the objective divided by this", above=0)
-    memory: int = parameter(AUTO, "pairs kept by a limited-memory H; 0 for a dense H", at_least=0)
+    memory: int = parameter(AUTO, "pairs kept by a limited-memory H; dense or 0 for the whole H", at_least=0)
     fuse_scalars: bool = parameter(False, "send a and b inside a vector message: same iterates, fewer rounds")
 
     def with_preset(self: D, preset: Preset) -> D:

@@ -30,8 +30,8 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
         advice = (
             "check that the gradient is that of a smooth, strongly convex function"
             if own
-            else "the steps are too long for this problem and graph: shorten them, leave them out to have "
-            f"them derived, or use {edge}, which needs none"
+            else f"the steps are too long for this problem and graph: shorten them, or use {edge}, which "
+            "needs none. Derived steps suit only the curvature at the start"
         )
         return f"diverged within {k} iterations; {advice}"
     causes = {Reason.SIGNAL: "a signal", Reason.TIME: spell("max_seconds"), Reason.CALLBACK: "the callback"}

@@ -128,19 +128,29 @@ def _columns(table: Table, header: Row | None, rows: list[Row], width: int) -> t
             return named
         if len(titles) == width == 3 and not header.cells[0]:
             return 1, 2
-    fix = f"name the two that hold the nodes, as in {file.using('columns=1+2')}"
     table.require_width(rows, width)
+    numbered = _counts_rows(rows) and _are_edges(rows)
+    left = 1 if numbered else _likeliest_end(rows, width)
+    fix = f"name the two that hold the nodes, as in {file.using(f'columns={left + 1}+{left + 2}')}"
     if width > 3:
         shape = f"a table of {len(rows)} by {width} cells is not a square matrix"
         raise file.fault(f"{shape}, and an edge list has two or three columns; if it is one, {fix}")
-    if (header and _plain(header.cells[0]) in _ROW_NUMBERS) or (_counts_rows(rows) and _are_edges(rows)):
+    by_content = numbered or (left and not header and not is_number(rows[0].cells[2]))
+    if by_content or (header and _plain(header.cells[0]) in _ROW_NUMBERS):
+        fix = f"if it numbers the rows, use {file.using('columns=2+3')}, and otherwise columns=1+2"
         raise file.fault(f"the first column could be nodes or row numbers; {fix}", rows[0].line)
     return 0, 1
 
 
+def _likeliest_end(rows: list[Row], width: int) -> int:
+    """The first of two columns side by side that share the most values."""
+    values = [{row.cells[k] for row in rows} for k in range(width)]
+    return max(range(width - 1), key=lambda k: len(values[k] & values[k + 1]))
+
+
 def _are_edges(rows: list[Row]) -> bool:
     """Whether the second and third columns would make as good a graph as the first and second."""
-    ends = [canonical(cell) for row in rows for cell in row.cells[1:]]
+    ends = [canonical(cell) for row in rows for cell in row.cells[1:3]]
     if not all(end.isdigit() for end in ends) or len({row.cells[2] for row in rows}) == 1:
         return False
     graph = from_labelled(set(ends), ends)

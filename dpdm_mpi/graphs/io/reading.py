@@ -99,7 +99,8 @@ def _is_matrix(table: Table) -> tuple[bool, str]:
     if named_ends(first) and not set(layout.side or ()) & set(first):
         return False, ""
     if len(table.rows[-1].cells) > 3:
-        return True, ""
+        columns = zip(*(row.cells for row in layout.body), strict=False)
+        return all(any(np.isfinite(number(cell)) for cell in column) for column in columns), ""
     # What is left has the shape of both: two or three edges, or as many nodes.
     M = np.array([[number(cell) for cell in row.cells] for row in layout.body])
     if not np.isfinite(M).all() or (len(M) == 1 and layout.side and first[0]):

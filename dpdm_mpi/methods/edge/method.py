@@ -55,7 +55,7 @@ class DPDMEdge(Method):
     gamma: float = parameter(1.6, "γ, the dual step", above=0, tune=True)
     start_curvature: float = parameter(AUTO, "each node's matrix starts as this times I", above=0)
     memory: int = parameter(
-        AUTO, "m: a limited-memory B has 2m rank-one terms; 0 for a dense one", at_least=0
+        AUTO, "m: a limited-memory B has 2m rank-one terms; dense or 0 for all", at_least=0
     )
 
     def prepare(self, job: JobInfo) -> DPDMEdge:
