@@ -53,6 +53,7 @@ Gradient = Callable[[Vector], ArrayLike]
 PathName = str | os.PathLike[str]
 _TERM = [field.name for field in TermSpec.fields()]
 _NETWORK = [field.name for field in (*GraphSpec.fields(), *Network.fields())]
+_OF_ROUNDS_ALONE = ("exchange", "wire_bits")
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,14 @@ class LoadedProblem:
     def close(self) -> None:
         """Collective. Frees the communicator that `neighbors_only` keeps, of which MPI has only so many."""
         if self._session.world.along_edges and self._session.world.comm:
+            self._finish_loading()
             self._session.world.close()
+
+    def _finish_loading(self) -> None:
+        """Collective. Along the edges the fingerprints wait for a sweep, which may now never come."""
+        before = self._session.bill()
+        self._problem.await_identity()
+        self._bill += self._session.bill() - before
 
     def __repr__(self) -> str:
         return f"<{self.title}>"
@@ -305,10 +313,18 @@ def _requesting(
     earlier = None
     if home:
         comm, options = home.comm if comm is None else comm, source._options | options
-        if home.world.along_edges and comm == home.comm and _same_network(source, options):
+        if (
+            home.world.along_edges
+            and home.world.comm
+            and comm == home.comm
+            and _same_network(source, options)
+        ):
             earlier = home
     with _session(comm, listener, options, earlier=earlier) as session:
         request = session.request(parse_with_source, options)
+        if home and home.world.along_edges and not earlier:
+            session.world.confirm()  # Only if all ranks are here with this problem may they sweep for it.
+            source._finish_loading()
         if home:
             session.offset = _bill_of_loading(source, session) - (session.world.bill() if earlier else Bill())
         yield request, session
@@ -316,7 +332,11 @@ def _requesting(
 
 def _same_network(problem: LoadedProblem, options: dict[str, Any]) -> bool:
     then = {"topology": "ring"} | problem._options
-    given = [(options[name], then.get(name)) for name in _NETWORK if name in options]
+    given = [
+        (options[name], then.get(name))
+        for name in _NETWORK
+        if name in options and name not in _OF_ROUNDS_ALONE
+    ]
     return all(now is was or (np.isscalar(now) and np.isscalar(was) and now == was) for now, was in given)
 
 

@@ -119,3 +119,14 @@ def test_without_pyarrow(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(InputError, match=r"needs pyarrow .*dpdm-mpi\[parquet\]"):
         read(path)
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_a_row_of_totals_is_refused(write, first):
+    data = np.random.default_rng(0).normal(5, 1, (60, 2))
+    table = np.vstack([data, data.sum(axis=0)])[:: -1 if first else 1]
+    path, row = write(x=table[:, 0], y=table[:, 1]), 1 if first else 61
+    with pytest.raises(InputError, match=rf"(?s)row {row}: .* sums up others.*add: --skip-lines {row}$"):
+        read(path, False)
+    assert read(path, False, skip_lines=(str(row),)).total_rows == 60
+    assert read(path, False, keep_totals=True).total_rows == 61

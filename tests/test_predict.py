@@ -26,6 +26,12 @@ TABLE = pd.DataFrame(
     }
 )
 X = pd.get_dummies(TABLE[["size", "town"]], dtype=float).to_numpy()
+SPELLED = TABLE[["size", "visits"]].assign(
+    town=TABLE.town.replace("north", "Köln"),
+    ok=TABLE.w > 1,
+    day=pd.Timestamp("2024-01-13") + pd.to_timedelta(RNG.integers(0, 15, 90), "D"),
+)
+WINDOWS = {"sep": ";", "decimal": ",", "encoding": "cp1252", "date_format": "%d.%m.%Y"}
 COMMON = "--data t.csv --columns size,town --intercept"
 FITS = {
     "kind": f"{COMMON} --label kind --problem multinomial --missing fill --sample-weight w --standardize",
@@ -33,6 +39,10 @@ FITS = {
     "rest": f"{COMMON} --label kind --positive a",
     "lone": "--data t.csv --columns size --label w --problem ridge --max-iter 1 --method gt --alpha .001",
     "bare": "--data bare.csv --label 2 --problem ridge",
+    "sheet": "--data s.xlsx --label visits --problem ridge",
+    "columnar": "--data s.parquet --label visits --problem ridge",
+    "windows": "--data s.csv --label visits --problem ridge --separator ; --decimal , --encoding cp1252 "
+    "--dates day --date-format %d.%m.%Y",
     "arrays": "--data t.npz --problem multinomial",
     "wide": "--data wide.csv --label y --categorical code --problem ridge --tol 1e-3",
 }
@@ -43,6 +53,9 @@ def fits(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fits")
     TABLE.to_csv(folder / "t.csv", index=False)
     TABLE[["size", "visits", "w"]].to_csv(folder / "bare.csv", index=False, header=False)
+    SPELLED.to_excel(folder / "s.xlsx", index=False)
+    SPELLED.to_parquet(folder / "s.parquet")
+    SPELLED.to_csv(folder / "s.csv", index=False, **WINDOWS)
     np.savez(folder / "t.npz", X=X, y=TABLE.visits % 3)
     wide = {"code": np.arange(210), **{f"-x{k}": RNG.integers(0, 2, 210) for k in range(201)}}
     pd.DataFrame(wide | {"last": ["u", "v"] * 105, "y": RNG.random(210)}).to_csv(
@@ -203,3 +216,16 @@ def test_the_report_shows_the_scores(fits, tmp_path):
     assert (
         f"auc {summary(fits / 'rest')['scores']['train']['auc']:.6g}" in page and "the best constant" in page
     )
+
+
+@pytest.mark.parametrize("name", ["sheet", "columnar", "windows"])
+def test_truths_dates_and_letters_mean_the_same_in_every_format(fits, predict, name):
+    plain = predict(name, SPELLED)
+    assert plain.prediction.std() > 0 and "not in training" not in predict.printed.out
+    for other, *flags in (["s.xlsx"], ["s.parquet"], ["s.csv", "--date-format", "%d.%m.%Y"]):
+        np.testing.assert_allclose(predict(name, fits / other, *flags), plain)
+
+
+def test_advice_names_only_flags_that_predict_has(predict):
+    assert "correct the cell\n" in predict("visits", "size,town\nbig,north\n")
+    assert "no column of dates" in predict("visits", TABLE, "--date-format", "%d")

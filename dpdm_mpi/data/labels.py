@@ -1,4 +1,4 @@
-"""From labels as written to targets, with one mapping for all ranks."""
+"""From a rank's labels as written to its targets and weights."""
 
 import heapq
 import math
@@ -11,13 +11,11 @@ import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.data.readers.base import Batch, Growing, Indices, Reader, run_all
-from dpdm_mpi.data.readers.causes import Cause, Refused
 from dpdm_mpi.data.schema import MAX_CLASSES, Class, LabelMap, class_name
 from dpdm_mpi.data.spec import DataSpec
-from dpdm_mpi.errors import spell
-from dpdm_mpi.textio import counted, listed, plain_number, quoted, some
+from dpdm_mpi.textio import listed, plain_number, quoted
 
-_LISTED = 20  # Classes that a rank tells the others about. A regression target has as many as rows.
+LISTED = 20  # Classes that a rank tells the others about. A regression target has as many as rows.
 
 
 class Target(NamedTuple):
@@ -32,7 +30,7 @@ class Target(NamedTuple):
 Mapping = LabelMap | tuple[Class, ...]
 
 
-class _Seen(NamedTuple):
+class Seen(NamedTuple):
     line: int
     path: str
     label: Class
@@ -41,8 +39,8 @@ class _Seen(NamedTuple):
 class LabelsSeen(NamedTuple):
     """The labels among one rank's rows."""
 
-    lowest: list[_Seen]  # Where each of the lowest classes first occurs.
-    first_of_kind: list[_Seen]  # The first number and the first text, where there are any.
+    lowest: list[Seen]  # Where each of the lowest classes first occurs.
+    first_of_kind: list[Seen]  # The first number and the first text, where there are any.
     named: list[Class]  # The classes that `positive` names, in any letter case.
     rows: dict[Class, int]  # Of each class above.
     lost: list[Class]  # Of rows that were dropped.
@@ -58,7 +56,7 @@ class Labels:
         self._stored = Growing(np.float64)  # Values; or, for classes, positions in _seen.
         self._weights = Growing(np.float64)
         self._positions: dict[str, int] = {}
-        self._seen: list[_Seen] = []
+        self._seen: list[Seen] = []
         self._counts = Counter[str]()  # Rows encoded, by the label as written.
 
     def keep(self, batch: Batch) -> None:
@@ -125,7 +123,7 @@ class Labels:
                 continue
             if self.classify:
                 self._positions[text] = len(self._seen)
-                self._seen.append(_Seen(first_line[text], self._reader.path, label))
+                self._seen.append(Seen(first_line[text], self._reader.path, label))
             else:
                 table[text] = label  # type: ignore[assignment]
         if not bad:
@@ -163,15 +161,15 @@ class Labels:
         return values, np.bincount(places, [self._counts[text] for text in self._positions]).astype(np.intp)
 
     def summary(self) -> LabelsSeen:
-        first: dict[Class, _Seen] = {}
-        kinds: dict[type, _Seen] = {}
+        first: dict[Class, Seen] = {}
+        kinds: dict[type, Seen] = {}
         for seen in self._seen:
             first.setdefault(seen.label, seen)
             kinds.setdefault(type(seen.label), seen)
-        wanted = _fold(_positive(self._reader))
-        most = MAX_CLASSES if self._target.several else _LISTED
-        lowest = heapq.nsmallest(most + 1, first.values(), key=lambda seen: _order(seen.label))
-        named, rows, lost = [label for label in first if _fold(label) == wanted], Counter[Class](), []
+        wanted = fold(positive_class(self._reader))
+        most = MAX_CLASSES if self._target.several else LISTED
+        lowest = heapq.nsmallest(most + 1, first.values(), key=lambda seen: order(seen.label))
+        named, rows, lost = [label for label in first if fold(label) == wanted], Counter[Class](), []
         for text, k in self._positions.items():
             rows[self._seen[k].label] += self._counts[text]
         for text in self._reader.lost_labels() if self.classify else ():
@@ -181,7 +179,7 @@ class Labels:
         return LabelsSeen(lowest, list(kinds.values()), named, told, lost, self._totals(told))
 
     def _totals(self, told: Collection[Class]) -> dict[Class, float]:
-        stored, weights, positive = self._stored.array(), self.weights(), _positive(self._reader)
+        stored, weights, positive = self._stored.array(), self.weights(), positive_class(self._reader)
         weights = np.ones(len(stored)) if weights is None else weights
         if not self.classify:
             with np.errstate(all="ignore"):
@@ -204,120 +202,7 @@ def summed_totals(spec: DataSpec, mapping: Mapping | None, summaries: list[Label
     return np.array([sum(own.totals.get(key, 0.0) for own in summaries) for key in mapping or (0, 1)])
 
 
-def decide(
-    reader: Reader,
-    path: str,
-    summaries: list[LabelsSeen],
-    several: bool,
-    strays: Collection[tuple[int, str]] = (),
-) -> tuple[Mapping, list[str]]:
-    """The mapping and notes on it. Of two classes, the higher number or the later word is +1.
-
-    `strays` are the lines, with their files, that are known not to be data.
-    """
-    first: dict[Class, _Seen] = {}
-    rows = Counter[Class]()
-    for summary in summaries:
-        rows.update(summary.rows)
-    for seen in sorted((seen for summary in summaries for seen in summary.lowest), key=lambda seen: seen[:2]):
-        if seen[:2] not in strays or rows[seen.label] > 1:
-            first.setdefault(seen.label, seen)
-    classes = sorted(first, key=_order)[: 1 + (MAX_CLASSES if several else _LISTED)]
-    if not classes:
-        raise Refused(Cause(path, 0, "no row has a label"))
-    if reader.like is not None and several:
-        return reader.like.classes, []
-    if reader.like is not None and (known := reader.like.labels) is not None:
-        new = [class_name(label) for label in classes if label not in (known.positive, *known.negative)]
-        certain = new and len(known.negative) < _LISTED
-        return known, [f"classes that the training file lacks count as -1: {listed(new)}"] if certain else []
-
-    names, positive, notes = [class_name(label) for label in classes], _positive(reader), []
-    lost = sorted({label for summary in summaries for label in summary.lost} - set(classes), key=_order)
-    if lost and (several or len(classes) <= _LISTED):
-        gone = listed([class_name(label) for label in lost])
-        notes.append(f"every row of the class {gone} has an empty cell, and was dropped")
-    if positive is None:
-        _refuse_mixture(summaries, rows, strays, several)
-        if len(classes) == 1:
-            cause = f"every row has the label {quoted(names[0])}"
-            raise Refused(Cause(path, 0, "; ".join([cause, *notes, "classification needs two classes"])))
-        fractions = any(isinstance(label, float) and label % 1 for label in classes)
-        if several and len(classes) <= MAX_CLASSES and not (fractions and len(classes) > _LISTED):
-            sizes = [f"{class_name(label)} ({rows[label]})" for label in sorted(classes)]
-            return tuple(sorted(classes)), [
-                *notes,
-                f"{len(classes)} classes, with their rows: {some(sizes, _LISTED)}",
-            ]
-        if len(classes) > 2:
-            raise Refused(_too_many(reader, path, list(first.values()), classes, several, fractions))
-        positive = classes[-1]
-    else:
-        named = {label for summary in summaries for label in summary.named}
-        if positive not in named:
-            cause = f"{spell('positive', class_name(positive))} is not a label"
-            raise Refused(Cause(path, 0, "; ".join([cause, f"the classes are {listed(names)}", *notes])))
-        if alike := sorted(class_name(label) for label in named - {positive}):
-            notes.append(
-                f"letter case counts, so {listed(alike)} is not the class {quoted(class_name(positive))}"
-            )
-    negative = tuple(label for label in classes if label != positive)[:_LISTED]
-    if (positive, negative) != (1, (-1,)):
-        rest = listed([class_name(label) for label in negative]) or "nothing"
-        notes.append(
-            f"labels: {quoted(class_name(positive))} is +1; {rest} {'are' if negative[1:] else 'is'} -1"
-        )
-    if reader.surveyed and len(classes) <= _LISTED:
-        notes.append(
-            ", ".join(f"{counted(rows[label], 'row')} of {quoted(class_name(label))}" for label in classes)
-        )
-    return LabelMap(positive, negative, len(negative) != 1), notes
-
-
-def _too_many(
-    reader: Reader, path: str, firsts: list[_Seen], classes: list[Class], several: bool, fractions: bool
-) -> Cause:
-    """Names the losses that would take these labels, and offers the likeliest."""
-    names, numbers, many = (
-        listed([*map(class_name, classes)]),
-        isinstance(classes[0], float),
-        len(classes) > _LISTED,
-    )
-    uses = {"multinomial": "all the classes"} if not (several or (fractions and many)) else {}
-    uses |= {"ridge": "the numbers"} if numbers else {}
-    uses |= {"poisson": "counts"} if numbers and not fractions and float(classes[0]) >= 0 else {}
-    fixes = [f"fit {what} with {spell('problem', name)}" for name, what in uses.items()]
-    if several:
-        cause = f"the labels are amounts or form more than {MAX_CLASSES} classes ({names})"
-    else:
-        third = "" if many else f"; a third class appears on {reader.unit} {sorted(firsts)[2].line}"
-        count = f"more than {_LISTED}" if many else len(classes)
-        cause = f"the labels form {count} classes ({names}{third}) and logistic regression takes two"
-        fixes.append(f"set one against the rest with {spell('positive', 'CLASS')}")
-    likeliest = "ridge" if numbers and (many or fractions) else "multinomial"
-    advice = ", or ".join(fixes) or f"is {spell('label')} the right column?"
-    return Cause(path, 0, f"{cause}; {advice}", (("problem", likeliest),) * (likeliest in uses))
-
-
-def _refuse_mixture(
-    summaries: list[LabelsSeen], rows: Counter[Class], strays: Collection[object], several: bool
-) -> None:
-    """A word among numbers is more often a stray line or a typing error than a class."""
-    firsts = sorted((seen for own in summaries for seen in own.first_of_kind), key=lambda seen: seen[:2])
-    firsts = [seen for seen in firsts if seen[:2] not in strays]
-    text = next((seen for seen in firsts if isinstance(seen.label, str)), None)
-    number = next((seen for seen in firsts if isinstance(seen.label, float)), None)
-    if text and number:
-        cause = f"the label {quoted(class_name(text.label))} is text, but others are numbers"
-        fix = f"if both are classes, choose one with {spell('positive', 'CLASS')}"
-        fix = f"if both are classes, name the column in {spell('categorical')}" if several else fix
-        found = Cause(text.path, text.line, f"{cause} such as {class_name(number.label)}; {fix}")
-        if rows[text.label] == 1:
-            raise Refused(found._replace(skip=(text.line,)))
-        raise Refused(found._replace(fix=(("positive", class_name(text.label)),) * (not several)))
-
-
-def _positive(reader: Reader) -> Class | None:
+def positive_class(reader: Reader) -> Class | None:
     if reader.spec.positive is None:
         return None
     text = reader.spec.positive.strip()
@@ -328,9 +213,9 @@ def _positive(reader: Reader) -> Class | None:
     return reader.category(text) if value is None else value + 0.0
 
 
-def _fold(label: Class | None) -> Class | None:
+def fold(label: Class | None) -> Class | None:
     return label.casefold() if isinstance(label, str) else label
 
 
-def _order(label: Class) -> tuple[float, str, str]:
+def order(label: Class) -> tuple[float, str, str]:
     return (math.inf, label.casefold(), label) if isinstance(label, str) else (label, "", "")

@@ -16,8 +16,9 @@ import numpy as np
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data import partition, spans
+from dpdm_mpi.data.classes import decide
 from dpdm_mpi.data.expansion import host_copy
-from dpdm_mpi.data.labels import Labels, LabelsSeen, Target, decide, summed_totals
+from dpdm_mpi.data.labels import Labels, LabelsSeen, Target, summed_totals
 from dpdm_mpi.data.readers.base import Batch, Reader, Span, run_all
 from dpdm_mpi.data.readers.causes import Refused
 from dpdm_mpi.data.readers.formats import open_reader

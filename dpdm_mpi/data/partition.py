@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.data.labels import Labels, Target, decide
+from dpdm_mpi.data.classes import decide
+from dpdm_mpi.data.labels import Labels, Target
 from dpdm_mpi.data.readers.base import Batch, Indices, Reader, block_starts
 
 # From the number of data rows before a batch, and the batch, to the positions taken in it.

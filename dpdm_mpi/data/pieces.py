@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from dpdm_mpi.arrays import Mask, Vector
 from dpdm_mpi.data.labels import Labels, Target
 from dpdm_mpi.data.readers.base import Batch, Reader
 from dpdm_mpi.data.readers.formats import open_reader
+from dpdm_mpi.data.readers.stream import TextFile, shows_utf8
 from dpdm_mpi.data.schema import Column, Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
-from dpdm_mpi.textio import counted, quoted
+from dpdm_mpi.textio import FileError, counted, quoted
 
 
 class Piece(NamedTuple):
@@ -52,6 +54,18 @@ def pieces(spec: DataSpec, schema: Schema, counts: bool, most: int, notes: dict[
         yield Piece(reader.matrix(like), usable, *labels.where_known(batch))
         reader.forget()
     checked()
+
+
+def followed(reading: dict[str, Any], path: str) -> dict[str, Any]:
+    """A fit's data options, less those of spelling that this file plainly does not follow."""
+    with suppress(FileError):  # It is no text, or its reader will name the fault.
+        if reading["encoding"] and shows_utf8(path):
+            reading = reading | {"encoding": None}
+        if separator := reading["separator"]:
+            head = TextFile(path, reading["encoding"]).head
+            if separator.encode() not in head and re.match(rb"[^\n]*[,;|\t]", head):
+                reading = reading | {"separator": None, "decimal": None}
+    return reading
 
 
 def _for_prediction(schema: Schema, path: str) -> Schema:

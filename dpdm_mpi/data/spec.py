@@ -44,7 +44,7 @@ class DataSpec(Options):
     dates: tuple[str, ...] = option((), texts, "A,B,...", "tables: read these dates or times as seconds")
     date_format: str | None = option(None, text, "FORMAT", "tables: for strptime, if dates are not ISO 8601")
     skip_lines: tuple[str, ...] = option((), texts, "K,K-L,...", "tables: leave out these rows, or FILE:K")
-    keep_totals: bool = switch("CSV: a row that is the sum of others is data all the same")
+    keep_totals: bool = switch("tables: a row that is the sum of others is data all the same")
     sheet: str | None = option(None, text, "NAME", "of a workbook (default: the first with the target)")
 
     def skipped(self, path: str, training: bool) -> list[range]:

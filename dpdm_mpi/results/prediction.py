@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix
-from dpdm_mpi.data.pieces import Piece, pieces
+from dpdm_mpi.data.pieces import Piece, followed, pieces
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.problems.design import Design
@@ -20,7 +20,8 @@ from dpdm_mpi.results.folder import RESULT_FILES
 from dpdm_mpi.results.model import Model, read_model
 from dpdm_mpi.textio import counted
 
-READING = ("missing", "encoding", "separator", "decimal", "sheet")  # Options that may differ from the fit's.
+# Options that may differ from the fit's.
+READING = ("missing", "encoding", "separator", "decimal", "sheet", "date_format")
 _BINS = 1 << 14  # For the AUC. Nothing is sent here, so they can be many.
 _CELLS = 1 << 18  # Of the output, made at once.
 
@@ -43,7 +44,12 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
         raise InputError(f"{out} is an input, and would be lost; choose another", setting="out")
     if out.is_dir():
         raise InputError(f"{out} is a folder; name a file", setting="out")
-    given = model.reading | {name: value for name, value in reading.items() if value is not None}
+    given = followed(model.reading, data) | {
+        name: value for name, value in reading.items() if value is not None
+    }
+    given["dates"] = model.schema.details.get("dates", ())
+    if given.get("date_format") and not given["dates"]:
+        raise InputError("does not apply, since the fit has no column of dates", setting="date_format")
     spec = DataSpec.take(given, path=data, keep_totals=True)
     notes, rows, blank = dict[str, str](), 0, 0
     found: Tally | None = None

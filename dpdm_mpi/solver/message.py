@@ -50,8 +50,13 @@ def _no_minimiser(job: Job, reason: Reason) -> str:
         if problem.spec.problem == "poisson":
             cause = "some columns single out rows whose counts are all 0, so the weights grow without end"
         return f"{cause}; a penalty is needed, such as {penalty}"
+    if not scaling.ambiguous and problem.spec.reg:
+        fix = spell("standardize", True) if awkward else f"a larger {spell('reg')}"
+        cause = "only the penalty settles some weights, and beside their columns' size it is lost in rounding"
+        return f"{cause}; use {fix}"
     if not scaling.ambiguous:
-        return f"the data leave some weights open, so no minimiser is unique; add a penalty, as {penalty}"
+        cause = "the data leave some weights open, as a category's levels do beside an intercept"
+        return f"{cause}, so no minimiser is unique; add a penalty, as {penalty}"
     names = [problem.name_of(column) for column in scaling.ambiguous]
     drop = f"leave that out with {spell('drop_columns', ','.join(names))}, or " * bool(
         problem.details["schema"].get("columns")

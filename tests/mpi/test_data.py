@@ -155,6 +155,22 @@ def test_sites_that_spell_codes_differently(world, write, other):
 
 
 @pytest.mark.mpi(min_size=2)
+def test_sites_that_name_their_classes_differently(world, write):
+    def site(usual, odd, several):
+        labels = odd if world.rank == 1 else usual
+        write("a,y\n" + "".join(f"1,{label}\n" for label in labels), f"part{world.rank}")
+        return load(DataSpec(write("", "part") + "{rank}", label="y"), world, True, several)
+
+    with pytest.raises(InputError, match=r"letter case: .*part0 has \('a', 'b', 'c'\), .*part1 has \('A'"):
+        site("abc", "ABC", True)
+    with pytest.raises(InputError, match=r"not the same two: .*part1 has \('1', '2'\)") as refusal:
+        site("01", "12", False)
+    assert "add:" not in str(refusal.value)
+    assert any("the files hold different classes" in note for note in site("012", "123", True).notes)
+    assert not any("different classes" in note for note in site("012", "210", True).notes)
+
+
+@pytest.mark.mpi(min_size=2)
 def test_a_line_to_skip_is_named_with_its_site(world, write):
     write("a,y\n1,0\n" + ("x,1\n" if world.rank == 1 else "2,1\n") + "3,1\n", f"part{world.rank}")
     path = write("", "part") + "{rank}"

@@ -27,6 +27,17 @@ def test_along_the_edges_all_stop_at_one_iteration_with_one_answer(comm, network
     assert result.success and result.summary["relative_error"] is None
 
 
+@on_few_ranks
+@pytest.mark.parametrize("change", [{"wire_bits": 8}, {"link_loss": 0.3}, {"neighbors_only": False}, None])
+def test_a_problem_loaded_along_the_edges_can_be_solved_on_another_network(change):
+    problem = load(ROOT / "examples/train.svm", neighbors_only=True)
+    if change is None:
+        problem.close()
+    result = solve(problem, tol=1e-3, **change or {})
+    problem.close()
+    assert result.success and len(result.summary["settings"]["problem"]["data"]) == 16
+
+
 def test_set_up_and_stopping_take_at_most_fifteen_diameters(comm):
     options = {"data": ROOT / "examples/train.svm", "topology": "paper-d036" if comm.size == 10 else "path"}
     needed = (solve(**options, reference="compute").history["relative_error"] <= 1e-10).argmax()

@@ -65,6 +65,15 @@ def test_bounds_are_kept_in_raw_units(comm, options):
 
 
 @on_few_ranks
+@pytest.mark.parametrize("options", [{}, {"memory": 2}, {"link_loss": 0.3}])
+def test_tight_bounds_that_the_nodes_press_against_from_both_sides(comm, options):
+    X, y = rows()
+    result = solve(loaded(comm, X, 1e5 * y, intercept=True, reg=0), bounds=(0, 1), max_iter=150, **options)
+    expected = lsq_linear(X - X.mean(axis=0), 1e5 * (y - y.mean()), (0, 1), "bvls").x
+    assert result.success and result.x[:-1] == pytest.approx(expected, abs=1e-6)
+
+
+@on_few_ranks
 def test_classes_share_an_l1_penalty(comm):
     X, y = rows(width=4)
     labels = np.digitize(y, [0, 2])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dpdm_mpi.data.readers import dates
 from dpdm_mpi.data.readers.base import Growing
 from dpdm_mpi.data.readers.causes import Fix, Flaws
-from dpdm_mpi.data.readers.cells import EITHER_WAY, EMPTY, EMPTY_AMONG_NUMBERS, clean, marks_that_fit
+from dpdm_mpi.data.readers.cells import EITHER_WAY, EMPTY, EMPTY_AMONG_NUMBERS, TRUTHS, clean, marks_that_fit
 from dpdm_mpi.data.schema import Column
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
@@ -34,6 +34,7 @@ def whole(text: str) -> str:
 
 
 def _value(text: str) -> Decimal | str:
+    text = TRUTHS.get(text.casefold(), text)
     number = _CODE.fullmatch(text) and not EITHER_WAY.fullmatch(text)
     return Decimal(text.replace(",", ".")) if number else text
 
@@ -78,7 +79,7 @@ class TextColumn:
                 self._texts.append(text)
         for line, cell in zip(lines, cells, strict=True) if numbers else ():
             if cell in numbers:
-                cause = mixed(self.name, f"text, but {quoted(numbers[cell])} is a number")
+                cause = self._flaws.mixed(self.name, f"text, but {quoted(numbers[cell])} is a number")
                 self._flaws.add("number", self.name, line, cause, (("categorical", self.name),))
         self._codes.extend(list(map(self._code_of.__getitem__, cells)))
 
@@ -138,7 +139,7 @@ class TextColumn:
                 counts[min(group, key=lambda text: (len(text), text))] = sum(found[text] for text in group)
                 merged += [" = ".join(sorted(group))] * (len(group) > 1)
         texts = sorted(counts)
-        notes = [f"in {name}, equal numbers are one category: {listed(sorted(merged), 4)}"] if merged else []
+        notes = [f"in {name}, equal values are one category: {listed(sorted(merged), 4)}"] if merged else []
         folded = Counter(text.casefold() for text in texts)
         if alike := [text for text in texts if folded[text.casefold()] > 1]:
             notes.append(f"letter case counts, so in {name} these stay apart: {listed(alike)}")
@@ -161,8 +162,3 @@ def summed(parts: Iterable[Counter[str]]) -> Counter[str]:
     for part in parts:
         total.update(part)
     return total
-
-
-def mixed(name: str, what: str) -> str:
-    fixes = f"correct the cell, or name the column in {spell('categorical')} or {spell('drop_columns')}"
-    return f"column {quoted(name)} holds {what}; {fixes}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.textio import FileError, located
+from dpdm_mpi.textio import FileError, located, quoted
 
 FEW = 10  # Bad lines of one kind that may be worth skipping one by one.
 _SHOWN = 30
@@ -36,8 +36,8 @@ class Flaw:
 class Flaws:
     """Collects faults over any number of passes, so that reading can go on and find the others."""
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    def __init__(self, path: str, predicting: bool) -> None:
+        self._path, self.predicting = path, predicting
         self.found: dict[tuple[str, str, str], Flaw] = {}  # By path, kind and column.
 
     def add(self, kind: str, column: str, line: int, text: str, fix: Fix = (), cell: str = "") -> None:
@@ -46,6 +46,11 @@ class Flaws:
             flaw.lines.append(line)
         if cell and len(flaw.cells) < _CELLS:
             flaw.cells.add(cell)
+
+    def mixed(self, name: str, what: str) -> str:
+        """The text for a cell of another kind than its column. A fit's columns cannot be changed."""
+        others = f", or name the column in {spell('categorical')} or {spell('drop_columns')}"
+        return f"column {quoted(name)} holds {what}; correct the cell{others * (not self.predicting)}"
 
 
 def merged(ranks: Iterable[dict[tuple[str, str, str], Flaw]]) -> dict[tuple[str, str, str], Flaw]:

@@ -16,6 +16,7 @@ EMPTY = frozenset(
 )
 # In a text column these are ordinary categories, as '?' is in the UCI Mushroom data.
 EMPTY_AMONG_NUMBERS = EMPTY | {"?", "-", "–", "—", "--", ".", "na", "None", "none"}
+TRUTHS = {"true": "1", "false": "0"}  # Each program has a letter case of its own for them.
 
 MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}

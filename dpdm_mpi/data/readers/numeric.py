@@ -9,9 +9,8 @@ import numpy as np
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.readers import dates
 from dpdm_mpi.data.readers.base import Growing
-from dpdm_mpi.data.readers.categories import mixed
 from dpdm_mpi.data.readers.causes import Flaws
-from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, UnsureMark, clean
+from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, TRUTHS, Numbers, UnsureMark, clean
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import quoted
 
@@ -73,6 +72,8 @@ class NumberColumns:
     def _one(self, name: str, text: str) -> float:
         if text in EMPTY_AMONG_NUMBERS:
             return math.nan
+        if self._flaws.predicting:  # Parquet's booleans were fitted as numbers.
+            text = TRUTHS.get(text.casefold(), text)
         try:
             value = self.date(text) if name in self._dated else self._numbers.one(text)
         except UnsureMark:
@@ -80,7 +81,7 @@ class NumberColumns:
         except ValueError as error:
             raise ValueError(f"in column {quoted(name)}, {error}") from None
         if value is None:
-            raise ValueError(mixed(name, f"numbers, but {quoted(text)} is not one"))
+            raise ValueError(self._flaws.mixed(name, f"numbers, but {quoted(text)} is not one"))
         if not math.isfinite(value):
             raise ValueError(f"in column {quoted(name)}, {quoted(text)} is not finite")
         return value

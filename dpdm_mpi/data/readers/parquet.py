@@ -10,17 +10,19 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.readers import columns, dates
-from dpdm_mpi.data.readers.base import SPANS, Batch, Span, block_starts
+from dpdm_mpi.data.readers.base import SPANS, Batch, Indices, Span, block_starts
 from dpdm_mpi.data.readers.categories import TextColumn
 from dpdm_mpi.data.readers.causes import Cause
-from dpdm_mpi.data.readers.cells import clean
+from dpdm_mpi.data.readers.cells import TRUTHS, clean
 from dpdm_mpi.data.readers.tabular import TabularReader
+from dpdm_mpi.data.readers.totals import COLUMNS, Search, Totals
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import extra, listed, opened, plain_number, quoted
 
 _BATCH_CELLS = 1 << 18
+_NEAR = 200  # Rows at each end that are looked at for totals.
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _KINDS = {
     "number": ("integer", "floating", "decimal", "boolean", "null"),
@@ -95,6 +97,14 @@ class ParquetReader(TabularReader):
             found and found.null_count == rows for found, rows in counts
         )
 
+    def settle(self, surveys: list[columns.Survey]) -> None:
+        super().settle(surveys)
+        summable = [k for k in self._summable() if self._kind(k) == "number"][:COLUMNS]
+        named = [self._places[column.name] for column in self._texts][:COLUMNS] * bool(summable)
+        self._search = Search(self.path, list(range(len(summable))), ".")
+        self._searched = summable + named
+        self._ends: dict[int, list[str]] = {}  # Those of the first and last rows that this rank has met.
+
     def spans(self, rank: int, size: int) -> list[Span]:
         start, stop = block_starts(size, int(self._starts[-1]))[rank : rank + 2].tolist()
         inner = [cut for cut in self._starts.tolist() if start < cut < stop]
@@ -103,6 +113,24 @@ class ParquetReader(TabularReader):
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         if span is None:
             self._restart()
+        for piece, lines in self._pieces(span):
+            if self._searched and (near := (lines <= _NEAR) | (lines > self._starts[-1] - _NEAR)).any():
+                self._ends.update(zip(lines[near].tolist(), self._as_rows(piece.filter(near)), strict=True))
+            yield self._complete(piece, lines)
+
+    def _as_rows(self, piece: Any) -> list[list[str]]:
+        return [*map(list, zip(*(self._as_texts(piece, k) for k in self._searched), strict=True))]
+
+    def _totals(self) -> Totals:
+        ends = sorted(self._ends.items())
+        self._search.glance_at_start([row for line, row in ends if line <= _NEAR])
+        self._search.glance_at_end([row for line, row in ends if line > self._starts[-1] - _NEAR])
+        return self._search.run(
+            lambda: (Batch(lines.tolist(), self._as_rows(piece)) for piece, lines in self._pieces(None))
+        )
+
+    def _pieces(self, span: Span | None) -> Iterator[tuple[Any, Indices]]:
+        """The rows that are not to be skipped, and their numbers."""
         start, stop = span or (0, int(self._starts[-1]))
         groups = np.flatnonzero((self._starts[1:] > start) & (self._starts[:-1] < stop)).tolist()
         used = [self._stored_names[k] for k in dict.fromkeys([*self._choice.needed, *self._places.values()])]
@@ -112,19 +140,17 @@ class ParquetReader(TabularReader):
                 for piece in file.iter_batches(size, [group], used, use_threads=False):
                     low, high = max(start, first), min(stop, first + len(piece))
                     if low < high:
-                        yield self._complete(piece.slice(low - first, high - low), low + 1)
+                        yield self._unskipped(piece[low - first : high - first], np.arange(low, high) + 1)
                     if (first := first + len(piece)) >= stop:
                         break
 
-    def _complete(self, piece: Any, line: int) -> Batch:
+    def _unskipped(self, piece: Any, lines: Indices) -> tuple[Any, Indices]:
+        skipped = np.any([(lines >= own.start) & (lines < own.stop) for own in self._skipped], axis=0)
+        self._events["skipped"] += int(skipped.sum())
+        return (piece.filter(~skipped), lines[~skipped]) if skipped.any() else (piece, lines)
+
+    def _complete(self, piece: Any, lines: Indices) -> Batch:
         """The rows to use. They are positions in the cells, which are converted a column at a time."""
-        lines = np.arange(line, line + len(piece))
-        if (skipped := [(lines >= own.start) & (lines < own.stop) for own in self._skipped]) and np.any(
-            skipped
-        ):
-            wanted = ~np.any(skipped, axis=0)
-            self._events["skipped"] += int((~wanted).sum())
-            piece, lines = piece.filter(wanted), lines[wanted]
         needed = {self._header.names[k]: k for k in reversed(self._choice.needed)}
         texts, places = [*(column.name for column in self._texts), *needed], self._places | needed
         numbers = np.empty((len(piece), len(self._numbers.names)))
@@ -186,7 +212,7 @@ class ParquetReader(TabularReader):
         if self._choice.label in self._choice.categorical | self._choice.dates:
             return super().number(text)
         if self._is(self._types[self._choice.label], "boolean"):
-            text = {"true": "1", "false": "0"}.get(text.lower(), text)
+            text = TRUTHS.get(text.lower(), text)
         return plain_number(text)
 
     def _text_column(self, name: str, literal: bool) -> TextColumn:
@@ -208,4 +234,6 @@ class ParquetReader(TabularReader):
 
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
         times = [name for name in self._numbers.names if self._kind(self._places[name]) == "time"]
-        return {}, [f"{dates.NOTE}: {listed(times)}"] if times else []
+        dated = [name for name in times if not self._is(self._types[self._places[name]], "duration")]
+        notes = [f"{dates.NOTE}: {listed(times)}"] if times else []
+        return {"dates": dated} if dated else {}, [*notes, *self._search.notes]

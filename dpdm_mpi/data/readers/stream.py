@@ -1,5 +1,6 @@
 """A text file, however it was compressed, encoded and ended, as blocks of whole UTF-8 lines."""
 
+import codecs
 import os
 import re
 import zlib
@@ -62,6 +63,14 @@ def checksum(path: str) -> int:
     for chunk in expanded(path):
         found = zlib.crc32(chunk, found)
     return found
+
+
+def shows_utf8(path: str) -> bool:
+    """Whether it is valid UTF-8 and more than ASCII, which text in a code page hardly ever is."""
+    try:
+        return sum(not text.isascii() for text in codecs.iterdecode(expanded(path), "utf-8")) > 0
+    except UnicodeError:
+        return False
 
 
 def _chunks(path: str, span: Span) -> Iterator[bytes]:

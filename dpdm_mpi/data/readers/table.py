@@ -28,7 +28,7 @@ _SEPARATOR_NAMES = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons
 
 class TableReader(TabularReader):
     format = "csv"
-    options = (*TabularReader.options, "encoding", "separator", "decimal", "header_line", "keep_totals")
+    options = (*TabularReader.options, "encoding", "separator", "decimal", "header_line")
 
     def __init__(self, file: TextFile, spec: DataSpec, like: Schema | None) -> None:
         if like is not None:
@@ -61,9 +61,7 @@ class TableReader(TabularReader):
     def settle(self, surveys: list[columns.Survey]) -> None:
         super().settle(surveys)
         self._numeric_cells = cells_at([self._places[name] for name in self._numbers.names])
-        used = [self._choice.label, *(self._places[name] for name in self._numbers.names)]
-        summable = [k for k in used if k not in self._choice.dates and k not in self._choice.categorical]
-        self._search = Search(self.path, [] if self.spec.keep_totals else summable, self._notation.mark)
+        self._search = Search(self.path, self._summable(), self._notation.mark)
         self._search.glance_at_start(self._first.rows)
 
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:

@@ -48,14 +48,15 @@ class TabularReader(Reader):
         "dates",
         "date_format",
         "skip_lines",
+        "keep_totals",
     )
     _survey: columns.Survey
 
     def __init__(self, header: columns.Header, spec: DataSpec, like: Schema | None) -> None:
         super().__init__(header.path, spec, like)
-        self._header, self._flaws = header, Flaws(header.path)
+        self._header, self._flaws = header, Flaws(header.path, self.predicting)
         self._skipped, self._events = spec.skipped(header.path, like is None), Counter[str]()
-        self._form = spec.date_format if like is None else like.details.get("date_format")
+        self._form = spec.date_format or (like.details.get("date_format") if like else None)
         self._choice = columns.choose(header, spec) if like is None else columns.choose_like(header, like)
         self.labelled, self.weighted = (
             self._choice.label not in self._choice.features,
@@ -69,8 +70,14 @@ class TabularReader(Reader):
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:
         return Numbers(".", stated=False)
 
-    def _totals(self) -> Totals:
-        return Totals()
+    @abstractmethod
+    def _totals(self) -> Totals: ...
+
+    def _summable(self) -> list[int]:
+        """The columns in which to look for totals."""
+        used = [self._choice.label, *(self._places[name] for name in self._numbers.names)]
+        others = self._choice.dates | self._choice.categorical
+        return [] if self.spec.keep_totals else [k for k in used if k not in others]
 
     def settle(self, surveys: list[columns.Survey]) -> None:
         """Take rank 0's order of columns, and the type that most surveyed cells of each one have."""
@@ -147,7 +154,7 @@ class TabularReader(Reader):
         if self._choice.weight is not None:
             details["sample_weight"] = self._header.names[self._choice.weight]
         if self._dated:
-            details |= {"dates": self._dated, "date_format": self._form}
+            details |= {"dates": [*details.get("dates", ()), *self._dated], "date_format": self._form}
             notes.append(f"{dates.NOTE}: {listed(self._dated)}")
         values, counts = self._numbers.matrix(), [column.counts() for column in self._texts]
         blank = {column.name for column, found in zip(self._texts, counts, strict=True) if not found}

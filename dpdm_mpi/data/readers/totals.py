@@ -26,7 +26,7 @@ _AT_AN_END, _EACH, _TOGETHER = 3.5, 2.0, 7.0
 _FOR_A_NAME = 3.0
 _AGAINST = 0.3  # For each column that does not add up: the more columns, the likelier that one does.
 _ENDS = 4  # Rows at each end of a table that may be its totals, or lie beyond them.
-_COLUMNS = 12
+COLUMNS = 12
 
 Rows = list[list[str]]
 
@@ -40,7 +40,7 @@ class Search:
     """Goes through a file again only if a glance at its ends gives reason to, so large files cost no more."""
 
     def __init__(self, path: str, columns: list[int], mark: str | None) -> None:
-        self._path, self._columns = path, columns[:_COLUMNS]
+        self._path, self._columns = path, columns[:COLUMNS]
         self._numbers = Numbers(mark or ".", stated=True)
         self._suspect = False
         self.notes: list[str] = []

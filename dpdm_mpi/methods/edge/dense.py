@@ -118,8 +118,8 @@ class DenseMetric:
         s = dtrsv(self.factor, dtrsv(self.factor, G, trans=1), overwrite_x=True)
         return np.array([s, self.stiffness(s)])
 
-    def model(self) -> Dense:
-        return Dense(self.H + self.E)
+    def model(self, diagonal: Vector) -> Dense:
+        return Dense(self.H + self.E + np.diag(diagonal))
 
     def next_update(self, f: Objective, move: Move, t: int) -> Update | None:
         size, miss = misfit(self.H, self.factor, move.s, move.y)

@@ -133,9 +133,9 @@ class LimitedMetric:
         Es -= self.diagonals[0] * s
         return both
 
-    def model(self) -> LowRank:
+    def model(self, diagonal: Vector) -> LowRank:
         whole = self._mixed(self.shares + np.eye(len(self.shares))[0])
-        return LowRank(whole.diagonal, whole.rows * np.sqrt(whole.weights)[:, None])
+        return LowRank(whole.diagonal + diagonal, whole.rows * np.sqrt(whole.weights)[:, None])
 
     def next_update(self, f: Objective, move: Move, t: int) -> Update | None:
         if t >= self.review_at and not self.arriving[0]:

@@ -16,12 +16,15 @@ from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, parameter
 from dpdm_mpi.methods.bfgs import DENSE
 from dpdm_mpi.methods.edge import schedule
+from dpdm_mpi.methods.edge.braces import Braces
 from dpdm_mpi.methods.edge.dense import DenseMetric
 from dpdm_mpi.methods.edge.limited import LimitedMetric
 from dpdm_mpi.methods.edge.local_step import descend
 from dpdm_mpi.methods.edge.metric import Metric, Move
 from dpdm_mpi.methods.edge.packets import Packets
 from dpdm_mpi.methods.proximal import proximal_descent
+from dpdm_mpi.problems.objective import Objective
+from dpdm_mpi.problems.terms import Term
 
 _ROUNDING = 1e-11  # Over a move this short beside ‖x‖, a change of gradient is mostly noise.
 # Past these, dense matrices cost more time an iteration than they save in iterations.
@@ -42,6 +45,7 @@ class State:
     # Only where links fail, for each edge: this node's x̄ there, and the packets that have yet to cross it.
     mine: Matrix | None = None
     backlog: list[list[bytes]] = field(default_factory=list)
+    braces: Braces | None = None  # Only with a non-smooth term.
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,8 @@ class DPDMEdge(Method):
         starts = node.net.post("x", [x.tobytes() * bool(x.any())] * len(weights))
         seen = np.vstack([x, *(np.frombuffer(start) if start else np.zeros(p) for start in starts)])
         state = State(x, node.f.gradient(x), node.v0.copy(), np.zeros(p), seen, seen.copy(), metric)
+        if node.term:
+            state.braces = Braces.start(len(weights), p)
         if not node.net.reliable:
             state.mine, state.backlog = np.tile(x, (len(weights), 1)), [[] for _ in weights]
             # A link that is never up would hold x to a midpoint that never moves.
@@ -103,9 +109,9 @@ class DPDMEdge(Method):
         if metric.refresh(self.alpha, t, mine, relaxed[1:], in_step) or not net.reliable:
             state.u = metric.pull((state.x - mine) + (state.x - relaxed[1:]))
         G, effort = state.g + state.v + state.u, (schedule.accuracy(t), schedule.local_steps(t))
-        if node.term:
-            start, model = (state.x, state.g, G), metric.model()
-            x, g, _ = proximal_descent(node.f.gradient, metric.stiffness, node.term, model, start, *effort)
+        if node.term and state.braces:
+            G += state.braces.pull((state.x - mine) + (state.x - relaxed[1:]))
+            x, g = _proximal_step(node.f, node.term, state, 2 * state.braces.diagonals.sum(axis=0), G, effort)
             Es = metric.stiffness(x - state.x)
         else:
             x, g, Es = descend(node.f.gradient, state.x, state.g, G, metric.solve, *effort)
@@ -128,10 +134,23 @@ class DPDMEdge(Method):
         relaxed[live] += self.gamma * (seen[live] - relaxed[live])
         pull = self.gamma * metric.pull(gaps)
         state.v += pull
+        if state.braces:
+            state.v += self.gamma * state.braces.pull(gaps)
+            state.braces.adapt(seen, net.up, self.alpha * self.start_curvature * net.weights)
         state.u = (1 - self.gamma) * (state.u + Es) + pull
         if told is not x:
             state.u += self.gamma * metric.stiffness(x - told)
         state.x, state.g, state.t = x, g, t + 1
+
+
+def _proximal_step(
+    f: Objective, term: Term, state: State, braced: Vector, G: Vector, effort: tuple[float, int]
+) -> tuple[Vector, Vector]:
+    def stiffness(s: Vector) -> Vector:
+        return state.metric.stiffness(s) + braced * s
+
+    model = state.metric.model(braced)
+    return proximal_descent(f.gradient, stiffness, term, model, (state.x, state.g, G), *effort)[:2]
 
 
 def _memory(job: JobInfo, degree: int) -> int:

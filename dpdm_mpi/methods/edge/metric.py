@@ -71,8 +71,8 @@ class Metric(Protocol):
     def solve(self, G: Vector) -> Matrix:
         """s = (∇²f_i + E)⁻¹G, as well as this node knows its Hessian, above E·s: (2, p)."""
 
-    def model(self) -> QuadraticModel:
-        """∇²f_i + E, as well as this node knows its Hessian."""
+    def model(self, diagonal: Vector) -> QuadraticModel:
+        """∇²f_i + E + a diagonal, as well as this node knows its Hessian."""
 
     def next_update(self, f: Objective, move: Move, t: int) -> Update | None:
         """What to tell the neighbours after this move, if anything. May evaluate gradients."""
