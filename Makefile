@@ -18,7 +18,10 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 run: $(VENV)/.ready
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python -m dpdm_mpi $(ARGS)
 
-test: test-mpi test-serial
+# One rank leaves a core idle, so those tests run beside the serial ones.
+test: $(VENV)/.ready-test
+	$(MAKE) test-mpi TEST_RANKS="$(filter-out 1,$(TEST_RANKS))"
+	$(MAKE) --jobs 2 test-mpi TEST_RANKS="$(filter 1,$(TEST_RANKS))" test-serial
 
 # Through mpi4py and with -x, a failure on one rank ends the job and cannot hang it.
 test-mpi: $(VENV)/.ready-test

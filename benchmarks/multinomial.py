@@ -28,7 +28,7 @@ for signal in (0.3, 1.0):
 
 rows = dpdm_mpi.compare(
     problem,
-    ["extra", *(f"admm:penalty={penalty}" for penalty in (0.5, 1, 2, 4))],
+    ["extra", *(f"admm:penalty={penalty}" for penalty in (2, 2.8, 4))],
     topology="paper-d036",
     reference=result.x,
     max_iter=1000,

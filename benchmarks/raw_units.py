@@ -151,7 +151,7 @@ def all_cases(count: int = 1000, first: int = 0) -> None:
             python(ranks, __file__, "--seeds", first + k, first + count, len(RANKS), timeout=7200)[0]
         )
     rows = []
-    for front in ("command", "load", "gradient", "all"):
+    for front in (*sorted({case["front"] for case in found}), "all"):
         some = [case for case in found if front in (case["front"], "all")]
         counts = [sum(case[key] for case in some) for key in ("solved", "false", "understated")]
         rows.append([front, len(some), *counts, int(np.median([case["iterations"] for case in some]))])

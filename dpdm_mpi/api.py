@@ -95,7 +95,8 @@ class LoadedProblem:
     def _finish_loading(self) -> None:
         """Collective. Along the edges the fingerprints wait for a sweep, which may now never come."""
         before = self._session.bill()
-        self._problem.await_identity()
+        for fingerprint in self._problem.fingerprints:
+            fingerprint.result()
         self._bill += self._session.bill() - before
 
     def __repr__(self) -> str:
@@ -320,6 +321,8 @@ def _requesting(
             and _same_network(source, options)
         ):
             earlier = home
+            for fingerprint in source._problem.fingerprints:
+                fingerprint.renew()
     with _session(comm, listener, options, earlier=earlier) as session:
         request = session.request(parse_with_source, options)
         if home and home.world.along_edges and not earlier:

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from batches import batch, csv_rows
+from batches import assert_refused, batch, csv_rows
 from kills import bits
 from support import ROOT, dpdm, history, python, summary
 
@@ -56,30 +56,30 @@ def test_a_result_is_replaced_only_when_asked(tmp_path):
 
 
 def test_divergence_ends_with_advice(tmp_path):
-    done = dpdm(3, *SMALL, "--alpha", 50, "--beta", 5, "--out", tmp_path)
+    done = dpdm(2, *SMALL, "--alpha", 50, "--beta", 5, "--out", tmp_path)
     assert done.returncode == 3 and "dpdm-edge" in done.stdout and "Warning" not in done.stderr
     assert summary(tmp_path)["status"] == "diverged"
 
 
-@pytest.mark.parametrize(
-    ("flags", "cause"),
-    [
-        (["--toplogy", "ring"], "--toplogy ring; did you mean --topology?"),
-        (["--data", "absent.svm"], "absent.svm"),
-        (["--topology", "paper-d036"], "10"),
-        (["--method", "dpdm", "--alpha", "-1"], "--alpha must be above 0"),
-        (["--problem", "wide:make", "--method", "dpdm", "--memory", "dense"], "a dense H would take"),
-        (["--problem", "wide:absent"], "no 'absent'"),
-        ([*SMALL, "--reference", "wide.py"], "cannot read --reference"),
-        (["--out", "wide.py/run"], "cannot write to --out"),
-    ],
-)
-def test_bad_input_gets_one_message_and_leaves_nothing(tmp_path, flags, cause):
+def test_a_misspelt_flag_gets_one_message(tmp_path):
+    done = dpdm(2, "--toplogy", "ring", cwd=tmp_path)
+    assert done.returncode == 2 and done.stderr.count("--toplogy ring; did you mean --topology?") == 1
+
+
+def test_bad_input_gets_one_message_and_leaves_nothing(tmp_path):
     (tmp_path / "wide.py").write_text("def make(rank, size): return (lambda x: x - 1), [0.0] * 2_000_000\n")
-    done = dpdm(3, *flags, cwd=tmp_path)
-    assert done.returncode == 2
-    assert done.stderr.count("dpdm: error:") == 1 and cause in done.stderr
-    assert "Traceback" not in done.stderr and not list(tmp_path.glob("runs/*"))
+    commands = {
+        "absent.svm": "--data absent.svm",
+        "10 nodes": "--topology paper-d036",
+        "--alpha must be above 0": "--method dpdm --alpha -1",
+        "a dense H would take": "--problem wide:make --method dpdm --memory dense",
+        "no 'absent'": "--problem wide:absent",
+        "cannot read --reference": "--dim 12 --reference wide.py",
+        "cannot write to --out": "--out wide.py/run",
+    }
+    for cause, result in batch(3, tmp_path, **commands).items():
+        assert_refused(result, cause)
+    assert not list(tmp_path.glob("runs/*"))
 
 
 def request(*flags, size=10):
@@ -134,11 +134,10 @@ def test_flags_that_make_no_sense_are_refused(flags, cause):
 
 
 def test_a_reference_file_a_warm_start_and_no_reference(tmp_path):
-    assert dpdm(2, *SMALL, "--reference", "none", "--out", tmp_path / "a").returncode == 0
-    assert summary(tmp_path / "a")["relative_error"] is None
+    first, second = "--reference none --out a", "--reference a/solution.npy --x0 a --out b"
+    done = batch(2, tmp_path, a=f"--dim 12 --cond 10 {first}", b=f"--dim 12 --cond 10 {second}")
+    assert (done["a"].code, done["b"].code) == (0, 0) and summary(tmp_path / "a")["relative_error"] is None
     assert {row["relative_error"] for row in history(tmp_path / "a")} == {""}
-    flags = ("--reference", tmp_path / "a/solution.npy", "--x0", tmp_path / "a", "--out", tmp_path / "b")
-    assert dpdm(2, *SMALL, *flags).returncode == 0
     assert summary(tmp_path / "b")["iterations"] == 0
 
 
@@ -204,11 +203,11 @@ def test_the_readmes_data_command_works_as_typed(tmp_path):
 
 
 def test_the_python_example_has_the_commands_bits(tmp_path):
-    done = python(3, ROOT / "examples/from_python.py", cwd=tmp_path)
+    done = python(2, ROOT / "examples/from_python.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     flags = f"--data {ROOT}/examples/train.svm --intercept --topology ring"
     batch(
-        3,
+        2,
         tmp_path,
         solve=f"{flags} --reference none --out a",
         both=f"compare {flags} --tol 1e-8 --methods dpdm-edge,nids --out b",

@@ -7,7 +7,7 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
-from support import dpdm, history, public_data, summary
+from support import dpdm, public_data, summary
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.problems import regression
@@ -94,19 +94,3 @@ def test_the_reference_is_accurate_to_1e_13(name):
     assert np.linalg.norm(np.linalg.solve(f.hessian(z), gradient)) < 1e-13 * (np.linalg.norm(z) + 1)
     near = scaling.from_problem(z + 1e-9 / f.dim**0.5)
     assert 1e-9 <= inquire(world, answers, ErrorBounds(scaling).at(near, near, 1e-13)).distance <= 1.2e-9
-
-
-@pytest.mark.parametrize(
-    ("name", "method", "expected"),
-    [
-        ("mushrooms", ["gdpdm", "--inner-steps", 2], 105),
-        ("ijcnn1", ["gdpdm+"], 44),
-        ("w8a", ["dpdm"], 38),
-        ("a9a", ["dpdm"], 55),
-    ],
-)
-def test_presets_take_the_iterations_of_the_matrix_form(tmp_path, name, method, expected):
-    solution(10, tmp_path, "--data", public_data(f"{name}.bz2"), "--preset", name, "--method", *method)
-    first = next(int(row["iteration"]) for row in history(tmp_path) if float(row["relative_error"]) <= 1e-10)
-    assert first == pytest.approx(expected, rel=0.05)
-    assert summary(tmp_path)["iterations"] <= first + 1

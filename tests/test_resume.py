@@ -5,6 +5,7 @@ import shutil
 import signal
 
 import pytest
+from batches import assert_refused, batch
 from kills import bits, survive_kills
 from support import dpdm, started, summary, wait_for
 
@@ -75,29 +76,28 @@ def test_a_truncated_checkpoint_falls_back_to_the_one_before(unbroken, stopped, 
 
 
 @pytest.mark.parametrize(
-    ("ranks", "flags", "named"),
-    [
-        (3, (), "2 ranks"),
-        (2, ("--seed", 1), "--seed 0"),
-        (2, ("--beta", 0.1), "--beta"),
-        (2, ("--method", "gt"), "--method"),
-    ],
+    ("ranks", "changes"),
+    [(3, {"2 ranks": ""}), (2, {"--seed 0": "--seed 1", "--beta": "--beta 0.1", "--method": "--method gt"})],
 )
-def test_another_run_is_refused_by_name(stopped, ranks, flags, named):
+def test_another_run_is_refused_by_name(stopped, ranks, changes):
     (stopped / "summary.json").unlink()
-    before = contents(stopped)
-    done = dpdm(ranks, *FLAGS, *flags, "--out", stopped, "--resume")
-    assert done.returncode == 2 and named in done.stderr and contents(stopped) == before
+    before, same = contents(stopped), f"{' '.join(map(str, FLAGS))} --out run --resume"
+    done = batch(ranks, stopped.parent, **{named: f"{same} {flags}" for named, flags in changes.items()})
+    for named, result in done.items():
+        assert_refused(result, named)
+    assert contents(stopped) == before
 
 
 def test_other_data_and_another_graph_are_refused_but_a_moved_file_is_not(small_data, tmp_path):
-    path, flags = small_data[0], ("--out", tmp_path / "run", "--resume", "--max-seconds", "1ms")
-    assert dpdm(3, "--data", path, *flags).returncode == 75
-    path = path.rename(tmp_path / "moved.svm")
-    assert dpdm(3, "--data", path, *flags).returncode == 75
-    assert "another graph" in dpdm(3, "--data", path, "--topology", "path", *flags).stderr
-    path.write_text(path.read_text() + "1 1:1\n")
-    assert "other data" in dpdm(3, "--data", path, *flags).stderr
+    text, flags = small_data[0].read_text(), "--out run --resume --max-seconds 1ms --data"
+    (tmp_path / "moved.svm").write_text(text)
+    (tmp_path / "longer.svm").write_text(text + "1 1:1\n")
+    files = {"first": "small.svm", "moved": "moved.svm", "data": "longer.svm"}
+    files["graph"] = "moved.svm --topology path"
+    done = batch(3, tmp_path, **{name: f"{flags} {file}" for name, file in files.items()})
+    assert (done["first"].code, done["moved"].code) == (75, 75)
+    assert_refused(done["graph"], "another graph")
+    assert_refused(done["data"], "other data")
 
 
 def test_a_newer_format_is_refused_untouched(stopped):

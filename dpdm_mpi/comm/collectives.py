@@ -32,7 +32,7 @@ from dpdm_mpi.graphs.topology import Topology
 T = TypeVar("T")
 
 
-@dataclass
+@dataclass(eq=False)
 class Pending(Generic[T]):
     """A value that a sweep will bring."""
 
@@ -47,8 +47,14 @@ class Pending(Generic[T]):
         if not self.done:
             self.world.complete()
         if not self.done:
+            self.renew()
             self.world.flush()
         return self.value
+
+    def renew(self) -> None:
+        """Queue it again, if the sweep that was to bring it brought an error."""
+        if not self.done and self not in self.world._queue:
+            self.world._queue.append(self)
 
     @property
     def value(self) -> T:
@@ -182,10 +188,13 @@ class Collectives(AbstractContextManager["Collectives"]):
         if sweep.value.error:
             return sweep.value.error, []
         self._finishing, waiting_in, ACTIVITY.waiting_in = (sweep, queue), ACTIVITY.waiting_in, None
+        given = [item.own for item in queue]
         try:
             for item, value in zip(queue, sweep.value.values, strict=True):
                 item.own, item.done = item.finish(value), True
         except InputError as error:
+            for item, own in zip(queue, given, strict=True):
+                item.own, item.done = own, False
             return (0, str(error), error.setting), []
         ACTIVITY.waiting_in = waiting_in
         return None, [item.own for item in queue]

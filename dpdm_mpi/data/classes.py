@@ -97,10 +97,10 @@ def _classes_by_file(summaries: list[LabelsSeen], classes: list[Class]) -> dict[
 
 
 def _each_file(files: dict[str, list[Class]]) -> str:
-    examples = {tuple(own): path for path, own in reversed(files.items())}
-    return some(
-        [f"{path} has ({listed([*map(class_name, own)])})" for own, path in examples.items()][::-1], 3
-    )
+    examples: dict[str, str] = {}
+    for path, own in files.items():
+        examples.setdefault(listed([*map(class_name, own)]), path)
+    return some([f"{path} has ({names})" for names, path in examples.items()], 3)
 
 
 def _files_disagree(files: dict[str, list[Class]], classes: list[Class], several: bool) -> str | None:

@@ -43,11 +43,9 @@ class Problem:
         """`defining`, once a sweep has brought its fingerprints."""
         return {key: item.value if isinstance(item, Pending) else item for key, item in self.defining.items()}
 
-    def await_identity(self) -> None:
-        """Collective."""
-        for item in self.defining.values():
-            if isinstance(item, Pending):
-                item.result()
+    @property
+    def fingerprints(self) -> list[Pending[str]]:
+        return [item for item in self.defining.values() if isinstance(item, Pending)]
 
     def with_preset(self, preset: str) -> Problem:
         return replace(self, spec=replace(self.spec, preset=preset))

@@ -38,6 +38,16 @@ def test_a_problem_loaded_along_the_edges_can_be_solved_on_another_network(chang
     assert result.success and len(result.summary["settings"]["problem"]["data"]) == 16
 
 
+@on_few_ranks
+@pytest.mark.parametrize("bad", [{"tol": "tight"}, {"x0": "absent.npy"}])
+def test_a_problem_loaded_along_the_edges_outlives_a_refusal(bad):
+    problem = load(ROOT / "examples/train.svm", neighbors_only=True)
+    with pytest.raises(InputError, match=next(iter(bad))):
+        solve(problem, **bad)
+    assert solve(problem, tol=1e-3).success
+    problem.close()
+
+
 def test_set_up_and_stopping_take_at_most_fifteen_diameters(comm):
     options = {"data": ROOT / "examples/train.svm", "topology": "paper-d036" if comm.size == 10 else "path"}
     needed = (solve(**options, reference="compute").history["relative_error"] <= 1e-10).argmax()
