@@ -28,9 +28,9 @@ for signal in (0.3, 1.0):
 
 rows = dpdm_mpi.compare(
     problem,
-    ["extra", *(f"admm:penalty={penalty}" for penalty in (2, 2.8, 4))],
+    ["extra", *(f"admm:penalty={penalty}" for penalty in (2, 4, 8))],
     topology="paper-d036",
-    reference=result.x,
+    reference="compute",
     max_iter=1000,
 )
 if comm.rank == 0:

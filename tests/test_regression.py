@@ -94,3 +94,12 @@ def test_the_reference_is_accurate_to_1e_13(name):
     assert np.linalg.norm(np.linalg.solve(f.hessian(z), gradient)) < 1e-13 * (np.linalg.norm(z) + 1)
     near = scaling.from_problem(z + 1e-9 / f.dim**0.5)
     assert 1e-9 <= inquire(world, answers, ErrorBounds(scaling).at(near, near, 1e-13)).distance <= 1.2e-9
+
+
+@pytest.mark.parametrize("indices", [[0, 2, 1], [2, 0, 1]])
+def test_scaled_rows_leave_the_rows_as_they_were(indices):
+    X = sp.csr_array(([1.0, 3.0, 5.0], indices, [0, 2, 3]), (2, 9))
+    dense, scale = X.toarray(), 2.0 ** np.arange(9)
+    scaled = Design(X).scaled(scale)
+    scaled.X.sort_indices()
+    assert np.array_equal(X.toarray(), dense) and np.array_equal(scaled.X.toarray(), dense * scale)

@@ -149,7 +149,28 @@ def _independent(R: Matrix) -> NDArray[np.bool_]:
 def rescaled(f: LinearModel, scaling: Scaling) -> LinearModel:
     """f(T·u), on a copy of the rows with T multiplied in, so that what cancels does so once, and exactly."""
     scaling = scaling.single
-    design, block, scale = f.design, scaling.block, scaling.scale
+    scaled = copy.copy(f)
+    scaled.design = _transformed(f.design, scaling)
+    scaled.penalty, scaled.convexity = f.penalty * scaling.scale**2, 0.0
+    scaled.penalty[scaling.block] = 0
+    # A variable that T ignores gets a curvature of its own, so that the minimiser in u is unique.
+    scaled.penalty[list(scaling.dependent)] = _curvatures(f).sum()
+    root: Vector = np.sqrt(f.penalty[scaling.block])[:, None] * scaling.forward
+    scaled.block, scaled.block_penalty = scaling.block, root.T.dot(root)
+    if isinstance(scaled, Multinomial):
+        scaled.anchor = scaling.transposed(scaled.anchor)
+    return scaled
+
+
+def _transformed(design: Design, scaling: Scaling) -> Design:
+    block, scale = scaling.block, scaling.scale
+    if (
+        not len(block)
+        and scaling.shift is None
+        and not design.implicit
+        and (scale[design.width :] == 1).all()
+    ):
+        return design.scaled(scale[: design.width])
     if scaling.shift is not None:
         block = np.flatnonzero(scaling.shift)
         dense = (design.columns(block) - scaling.shift[block]) * scale[block]
@@ -162,14 +183,4 @@ def rescaled(f: LinearModel, scaling: Scaling) -> LinearModel:
             [sp.csr_array(design.X), sp.csr_array(np.ones((design.count, int(design.intercept))))], "csr"
         )
         rows = sp.hstack([sp.csr_array(dense), X[:, rest].multiply(scale[rest])], "csr")
-    scaled = copy.copy(f)
-    scaled.design = Design(rows[:, np.argsort(np.concatenate([block, rest]))])
-    scaled.penalty, scaled.convexity = f.penalty * scale**2, 0.0
-    scaled.penalty[scaling.block] = 0
-    # A variable that T ignores gets a curvature of its own, so that the minimiser in u is unique.
-    scaled.penalty[list(scaling.dependent)] = _curvatures(f).sum()
-    root: Vector = np.sqrt(f.penalty[scaling.block])[:, None] * scaling.forward
-    scaled.block, scaled.block_penalty = scaling.block, root.T.dot(root)
-    if isinstance(scaled, Multinomial):
-        scaled.anchor = scaling.transposed(scaled.anchor)
-    return scaled
+    return Design(rows[:, np.argsort(np.concatenate([block, rest]))])

@@ -1,6 +1,7 @@
 """A rank's rows as a linear map, with an optional intercept and standardisation that keep them sparse."""
 
 import copy
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -84,11 +85,30 @@ class Design:
         part._XT = part.X.T
         return part
 
+    def scaled(self, scale: Vector) -> "Design":
+        """With each column but the intercept's multiplied. Sparse rows share their indices with these."""
+        X = self.X
+        if not sp.issparse(X):
+            return Design(X * scale, self.intercept)
+        values = scale[X.indices]
+        values *= X.data
+        # SciPy sorts other rows in place, which would leave one of the two with the wrong indices.
+        rows = sp.csr_array((values, X.indices, X.indptr), X.shape, copy=not X.has_canonical_format)
+        return Design(rows, self.intercept)
+
+    def _blocks(self) -> Iterator[tuple[slice, Any]]:
+        """Of sparse rows, for work that would otherwise hold the data twice."""
+        stride = max(1, self.count * _BLOCK_ENTRIES // (8 * self.X.nnz + 1))
+        for first in range(0, self.count, stride):
+            yield slice(first, first + stride), self.X[first : first + stride]
+
     def nonzeros(self, weights: Vector) -> Vector:
         """The weight of the rows that have each column."""
         X = self.X
         if sp.issparse(X):
-            held = np.bincount(X.indices, np.repeat(weights, np.diff(X.indptr)) * (X.data != 0), self.width)
+            held = np.zeros(self.width)
+            for rows, block in self._blocks():
+                held += (block != 0).T @ weights[rows]
         else:
             held = np.einsum("k,kj->j", weights, X != 0)
         return np.append(held, [weights.sum()] * self.intercept).astype(float)
@@ -96,8 +116,10 @@ class Design:
     @cached_property
     def longest_row(self) -> float:
         """An upper bound on a row's length."""
-        X = self.X
-        squares = X.power(2) @ np.ones(self.width) if sp.issparse(X) else np.einsum("ij,ij->i", X, X)
+        if sp.issparse(self.X):
+            squares = np.array([block.power(2).sum(axis=1).max() for _, block in self._blocks()])
+        else:
+            squares = np.einsum("ij,ij->i", self.X, self.X)
         return float(np.sqrt(squares.max(initial=0) + self.intercept) + np.linalg.norm(self._shift))
 
     def times(self, z: Vector) -> Vector:
@@ -141,10 +163,9 @@ class Design:
 
     def gram_diagonal(self, weights: Vector) -> Vector:
         if sp.issparse(self.X):
-            X, diagonal = self.X, np.zeros(self.width)
-            stride = max(1, self.count * _BLOCK_ENTRIES // (8 * X.nnz + 1))
-            for first in range(0, self.count, stride):  # In blocks, so as not to hold the data twice.
-                diagonal += X[first : first + stride].power(2).T @ weights[first : first + stride]
+            diagonal = np.zeros(self.width)
+            for rows, block in self._blocks():
+                diagonal += block.power(2).T @ weights[rows]
         else:
             diagonal = np.einsum("k,kj,kj->j", weights, self.X, self.X)
         if self._plain:
