@@ -226,6 +226,10 @@ def test_truths_dates_and_letters_mean_the_same_in_every_format(fits, predict, n
         np.testing.assert_allclose(predict(name, fits / other, *flags), plain)
 
 
+def test_a_line_of_spaces_is_no_row(predict):
+    assert len(predict("visits", "size,town\n1,north\n   \n2,west\n")) == 2
+
+
 def test_advice_names_only_flags_that_predict_has(predict):
     assert "correct the cell\n" in predict("visits", "size,town\nbig,north\n")
     assert "no column of dates" in predict("visits", TABLE, "--date-format", "%d")

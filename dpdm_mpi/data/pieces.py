@@ -62,8 +62,8 @@ def followed(reading: dict[str, Any], path: str) -> dict[str, Any]:
         if reading["encoding"] and shows_utf8(path):
             reading = reading | {"encoding": None}
         if separator := reading["separator"]:
-            head = TextFile(path, reading["encoding"]).head
-            if separator.encode() not in head and re.match(rb"[^\n]*[,;|\t]", head):
+            first = TextFile(path, reading["encoding"]).head.partition(b"\n")[0]
+            if separator.encode() not in first and re.search(rb"[,;|\t]", first):
                 reading = reading | {"separator": None, "decimal": None}
     return reading
 

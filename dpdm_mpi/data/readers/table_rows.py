@@ -65,9 +65,10 @@ class TableRows:
             yield batch
 
     def _fits(self, line: int, row: list[str]) -> bool:
-        """Whether a record that may be of the wrong width is a row, and not a comment."""
+        """Whether a record that may be of the wrong width is a row, and not a comment or spaces."""
         width, separator = len(self._header.names), self._dialect.separator
-        if len(row) != width and row[0].startswith("#") and row[0] not in EMPTY_AMONG_NUMBERS:
+        comment = row[0].startswith("#") and row[0] not in EMPTY_AMONG_NUMBERS
+        if len(row) != width and (comment or row == [""]):
             return False
         self._written = self._written or len(row) * (len(row) >= width)
         # An unquoted separator can push an empty last cell out, so one row alone may not have extra blanks.
