@@ -40,6 +40,13 @@ class Objective(ABC):
     def gradient(self, x: Vector) -> Vector:
         """∇f_i(x), (p,), as a new array."""
 
+    def probe(self, x: Vector) -> Vector:
+        """The gradient at a point that no method chose, or NaN outside the function's domain."""
+        try:
+            return self.gradient(x)
+        except (ArithmeticError, ValueError):
+            return np.full(self.dim, np.nan)
+
     def hessian_operator(self, x: Vector) -> Operator:
         """The map d ↦ ∇²f_i(x)d."""
         x, g = x.copy(), self.gradient(x)

@@ -18,8 +18,7 @@ _BLOCK = 64
 # A measured Hessian shows eigenvalues down to this share of the largest, and each further pass sees as far
 # again.
 _RESOLUTION, _PASSES = 1e-6, 4
-# No quadratic's slope grows by this, times √p, along a step that its diagonal suggests. An exponential's
-# does.
+# No quadratic's slope grows by this, times √p, along the step that its diagonal suggests.
 _OVERSHOOT = 1e3
 _MOST_MOVES, _HALVINGS = 8, 0.5 ** np.arange(60)
 
@@ -52,7 +51,7 @@ def probe_scaling(f: Objective, x0: Vector, world: Collectives, mix: bool = True
             if not soaring.any() or moves == _MOST_MOVES:
                 break
             d = _step(G, diagonal)
-            slopes = world.sum([d.dot(f.gradient(x + t * d)) for t in _HALVINGS])
+            slopes = world.sum([d.dot(f.probe(x + t * d)) for t in _HALVINGS])
             downhill = np.isfinite(slopes) & (slopes < 0)
             if not downhill.argmax():  # The whole step is sound, or none of it is.
                 break
@@ -67,7 +66,7 @@ def _step(g: Vector, diagonal: Vector) -> Vector:
 
 def _overshoots(f: Objective, x: Vector, g: Vector, diagonal: Vector) -> bool:
     d = _step(g, diagonal)
-    return not abs(d.dot(f.gradient(x + d))) <= _OVERSHOOT * f.dim**0.5 * -d.dot(g)
+    return not abs(d.dot(f.probe(x + d))) <= _OVERSHOOT * f.dim**0.5 * -d.dot(g)
 
 
 def _scaling_at(

@@ -65,11 +65,11 @@ class Answers:
             return getattr(self, question[0])(*question[1:])
 
     def gradient(self, x: Vector) -> Vector:
-        return self._f.gradient(x)
+        return self._f.probe(x)
 
     def noisy_gradient(self, x: Vector) -> tuple[Vector, Vector]:
-        g = self._f.gradient(x)
-        return g, self._f.gradient_noise(x, g) ** 2
+        g = self._f.probe(x)
+        return g, self._f.gradient_noise(x, g) ** 2 if np.isfinite(g).all() else np.zeros_like(g)
 
     def linearize(self, x: Vector, dense: bool, rough: bool) -> tuple[Any, ...]:
         """Fixes the point of `product`. A `rough` model serves for a step, and never for a bound."""

@@ -1,5 +1,6 @@
 """Data in raw units is solved, and nothing wrong is called converged."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -98,6 +99,11 @@ def test_a_gradient_with_a_column_of_timestamps(comm):
     A, b = X[comm.rank :: comm.size], y[comm.rank :: comm.size]
     result = solve(lambda x: (A @ x - b) @ A + x / comm.size, np.zeros(2))
     assert result.success and result.x == pytest.approx([2.45534, 2.90994e-13], rel=1e-5, abs=0)
+
+
+def test_a_gradient_that_raises_outside_its_domain_is_probed_with_care():
+    result = solve(lambda x: [math.log(x[0]) + 2], [1.0], method="gt", alpha=0.02, tol=1e-6)
+    assert result.success and result.x == pytest.approx([math.exp(-2)], abs=1e-4)
 
 
 @pytest.mark.parametrize("mean", [1e4, 1e6, 1e9])
