@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.curvature import checked, local_spectrum, summed_up
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.imperfect import ImperfectExchange
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import JobInfo, Method, Node
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.terms import Term
-from dpdm_mpi.solver.curvature import checked, local_spectrum, summed_up
-from dpdm_mpi.solver.network import Network
 
 
 class _Turns:

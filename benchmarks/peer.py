@@ -16,6 +16,8 @@ from disropt.functions import AbstractFunction
 from disropt.problems import Problem
 from mpi4py import MPI
 
+from dpdm_mpi.central.reference import find_reference
+from dpdm_mpi.central.variables import Variables
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.graphs.build import build_topology
@@ -23,8 +25,6 @@ from dpdm_mpi.graphs.spec import default_source
 from dpdm_mpi.problems.build import build_problem
 from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.solver.reference import find_reference
-from dpdm_mpi.solver.variables import Variables
 
 
 class OurGradient(AbstractFunction):

@@ -19,6 +19,8 @@ from launching import table
 from one_process import run
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.reference import find_reference
+from dpdm_mpi.central.variables import Variables
 from dpdm_mpi.comm.activity import ACTIVITY
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.collectives import Collectives
@@ -34,8 +36,6 @@ from dpdm_mpi.problems.regression import Logistic
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
-from dpdm_mpi.solver.reference import find_reference
-from dpdm_mpi.solver.variables import Variables
 
 DATA_SETS = ("mushrooms", "ijcnn1", "w8a", "a9a", "news20_10v10")
 GRAPH, TOL = build_topology("paper-d036", 10), 1e-10

@@ -22,8 +22,11 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.data.spec import DataSpec
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.spec import GraphSpec
+from dpdm_mpi.job import solve as solver
+from dpdm_mpi.job.session import Listener, Needs, Session
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.options import texts
 from dpdm_mpi.problems.build import build_problem
@@ -34,9 +37,6 @@ from dpdm_mpi.problems.term_spec import TermSpec
 from dpdm_mpi.results.files import to_json
 from dpdm_mpi.results.folder import HISTORY
 from dpdm_mpi.results.history import Row, read_history
-from dpdm_mpi.solver import solve as solver
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.session import Listener, Needs, Session
 from dpdm_mpi.system.abort import abort_on_error
 from dpdm_mpi.system.departure import expecting_all_ranks
 from dpdm_mpi.system.host import survey

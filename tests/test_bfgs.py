@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from serial_dpdm import bfgs
 
-from dpdm_mpi.methods.bfgs import scaled_identity
+from dpdm_mpi.numerics.bfgs import scaled_identity
 
 
 @pytest.mark.parametrize("memory", [0, 1, 4])

@@ -11,7 +11,7 @@ from support import ROOT, dpdm, history, python, summary
 
 from dpdm_mpi.cli import main, solve
 from dpdm_mpi.errors import InputError, as_flag, spelling
-from dpdm_mpi.solver.solve import parse
+from dpdm_mpi.job.solve import parse
 
 SMALL = ("--dim", 12, "--cond", 10)
 

@@ -13,10 +13,10 @@ from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.exchange import RoundCounter
 from dpdm_mpi.comm.link_files import LinkFile, costs_text
 from dpdm_mpi.comm.rounding import WIDTHS, pack, packed_size, unpack
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.methods.registry import make_method
 from dpdm_mpi.problems.custom import Custom
-from dpdm_mpi.solver.network import Network
 from dpdm_mpi.studies.critical_path import critical_path
 
 RING = build_topology("ring", 4)

@@ -9,13 +9,13 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
 from support import dpdm, public_data, summary
 
+from dpdm_mpi.central.error_bound import ErrorBounds
+from dpdm_mpi.central.global_objective import Answers, inquire
+from dpdm_mpi.central.newton import minimise
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.problems import regression
 from dpdm_mpi.problems.column_scaling import find_scaling, rescaled
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.solver.error_bound import ErrorBounds
-from dpdm_mpi.solver.global_objective import Answers, inquire
-from dpdm_mpi.solver.newton import minimise
 
 
 def logistic(C=1.0, intercept=False):

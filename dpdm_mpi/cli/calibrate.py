@@ -7,9 +7,9 @@ from dpdm_mpi.cli import display
 from dpdm_mpi.cli.display import line, link_text, seconds_text, size_text
 from dpdm_mpi.cli.flags import add_options
 from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.session import Session
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.studies.calibrate import NOT_FOR_CALIBRATE, CalibrateRequest, calibrate
 from dpdm_mpi.system.watchdog import StallLimit
 

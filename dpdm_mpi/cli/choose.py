@@ -14,8 +14,8 @@ from typing import Any
 
 from dpdm_mpi.cli import compare, display, flags
 from dpdm_mpi.cli.display import seconds_text
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.results.folder import NEW_FOLDER
-from dpdm_mpi.solver.session import Session
 from dpdm_mpi.studies.choose import STEM, USUAL_METHODS, Cell, Choice, ChooseRequest, Grid, choose
 from dpdm_mpi.studies.costs import aligned
 

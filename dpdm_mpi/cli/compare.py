@@ -8,9 +8,9 @@ from argparse import SUPPRESS, ArgumentParser
 from typing import Any
 
 from dpdm_mpi.cli import display, flags
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.methods.registry import METHODS
 from dpdm_mpi.results.folder import NEW_FOLDER
-from dpdm_mpi.solver.session import Session
 from dpdm_mpi.studies.compare import NOT_FOR_COMPARE, USUAL_METHODS, compare, parse
 from dpdm_mpi.studies.costs import text_table
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.rounding import EXACT
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.job.session import Listener
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.summary import Spending, Summary, score_texts
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.session import Listener
 from dpdm_mpi.system.host import Placement
 from dpdm_mpi.system.launcher import library
 from dpdm_mpi.textio import counted

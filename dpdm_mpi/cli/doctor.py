@@ -17,7 +17,7 @@ from dpdm_mpi.comm.exchange import Exchange
 from dpdm_mpi.comm.transports import TRANSPORTS
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
-from dpdm_mpi.solver.session import Needs, Session
+from dpdm_mpi.job.session import Needs, Session
 from dpdm_mpi.system import diagnosis, launcher
 from dpdm_mpi.system.diagnosis import Mpiexec, RankInfo, spans
 from dpdm_mpi.system.host import Placement

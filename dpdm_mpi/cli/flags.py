@@ -8,17 +8,17 @@ from collections.abc import Collection
 from typing import Any
 
 from dpdm_mpi.data.spec import DataSpec
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import as_flag
 from dpdm_mpi.graphs.spec import GraphSpec
+from dpdm_mpi.job.job import JobSpec
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import type_name
 from dpdm_mpi.methods.registry import METHODS, method_class
 from dpdm_mpi.options import Options, texts, truth
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
 from dpdm_mpi.results.folder import Output
-from dpdm_mpi.solver.job import JobSpec
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.settings import RunSettings
 from dpdm_mpi.system.watchdog import StallLimit
 
 JOB_OPTIONS = (ProblemSpec, TermSpec, DataSpec, GraphSpec, JobSpec, RunSettings, Output, Network, StallLimit)

@@ -120,7 +120,7 @@ def _on_all_ranks(command: str, flags: list[str], started: float) -> int:
         # or in the middle of a timed iteration, is a waste.
         gc.disable()
         from dpdm_mpi.cli.display import Printer
-        from dpdm_mpi.solver.session import Session
+        from dpdm_mpi.job.session import Session
 
         module = importlib.import_module(f"dpdm_mpi.cli.{command}")
         gc.freeze()

@@ -12,10 +12,10 @@ from typing import Any
 from dpdm_mpi.cli import display
 from dpdm_mpi.cli.flags import add_options
 from dpdm_mpi.comm.activity import ACTIVITY, sleep_until
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.session import Session
-from dpdm_mpi.solver.settings import RunSettings
+from dpdm_mpi.job.session import Session
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.studies import paper, tables
 from dpdm_mpi.studies.costs import timing_caveats
 from dpdm_mpi.studies.reproduction import Archive, PaperRequest, Selection, run_cases, select

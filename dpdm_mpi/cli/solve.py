@@ -8,9 +8,9 @@ from argparse import ArgumentParser
 from typing import Any
 
 from dpdm_mpi.cli import display, flags
+from dpdm_mpi.job.session import Session
+from dpdm_mpi.job.solve import parse, solve
 from dpdm_mpi.results.folder import NEW_FOLDER
-from dpdm_mpi.solver.session import Session
-from dpdm_mpi.solver.solve import parse, solve
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from itertools import count
 from typing import Any
 
 from dpdm_mpi.cli import display, flags
-from dpdm_mpi.solver.session import Session
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.studies.trials import Plan, Trial, Tuned, flags_of
 from dpdm_mpi.studies.tune import NOT_FOR_TUNE, parse, tune
 from dpdm_mpi.textio import counted

@@ -11,9 +11,9 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.options import converted, number
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.terms import Term
 
 M = TypeVar("M", bound="Method")
 

@@ -9,7 +9,7 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
-from dpdm_mpi.methods.bfgs import DENSE, Inverse, scaled_identity
+from dpdm_mpi.numerics.bfgs import DENSE, Inverse, scaled_identity
 
 D = TypeVar("D", bound="DPDM")
 

@@ -12,12 +12,12 @@ import numpy as np
 from dpdm_mpi.arrays import Mask, Vector
 from dpdm_mpi.comm.collectives import Collectives, Pending
 from dpdm_mpi.data.schema import Schema
+from dpdm_mpi.numerics.terms import Separable, Term
 from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.probed_scaling import Rescaled, probe_scaling
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
-from dpdm_mpi.problems.terms import Separable, Term
 
 
 @dataclass(frozen=True)

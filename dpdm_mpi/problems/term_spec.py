@@ -9,10 +9,10 @@ import numpy as np
 
 from dpdm_mpi.arrays import Mask, Vector
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.numerics.terms import Given, Separable, Term
 from dpdm_mpi.options import Options, number, option, text
 from dpdm_mpi.plugins import load_object
 from dpdm_mpi.problems.custom import real_vector
-from dpdm_mpi.problems.terms import Given, Separable, Term
 
 _BOUNDS = "a lower and an upper bound, in that order, such as 0,inf"
 

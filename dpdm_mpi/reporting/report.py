@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.link_files import LinkFile
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.job.session import Listener
 from dpdm_mpi.options import number, option, text
 from dpdm_mpi.reporting.framing import Framing
 from dpdm_mpi.reporting.grouping import Group, groups_of, sweeps_of
 from dpdm_mpi.reporting.page import SIGNATURE, Section, page
 from dpdm_mpi.results.files import atomically
 from dpdm_mpi.results.records import find_records
-from dpdm_mpi.solver.session import Listener
 from dpdm_mpi.studies.costs import Costs
 from dpdm_mpi.studies.critical_path import CriticalPath, critical_path, emulated_links, graph_of
 from dpdm_mpi.studies.entries import distinct, file_name

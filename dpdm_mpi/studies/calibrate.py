@@ -9,20 +9,20 @@ import numpy as np
 
 from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.link_files import LinkFile, costs_text
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.job.job import JobSpec, build_job
+from dpdm_mpi.job.run import run
+from dpdm_mpi.job.session import Listener, Needs, Session
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.dpdm import DPDM
 from dpdm_mpi.options import Options, duration, number, option, rate, text
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.results.files import atomically, write_json
 from dpdm_mpi.results.folder import read_summary
 from dpdm_mpi.results.summary import Summary
-from dpdm_mpi.solver.job import JobSpec, build_job
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.run import run
-from dpdm_mpi.solver.session import Listener, Needs, Session
-from dpdm_mpi.solver.settings import RunSettings
 from dpdm_mpi.studies.critical_path import critical_path, graph_of
 from dpdm_mpi.studies.time_model import (
     NETWORKS,

@@ -8,11 +8,11 @@ from typing import Any
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.job.session import Listener, Needs, Session
 from dpdm_mpi.options import Converter, Options, duration, number, option, rate, text, texts
 from dpdm_mpi.results.files import write_json
 from dpdm_mpi.results.folder import Output, read_summary
 from dpdm_mpi.results.summary import Summary
-from dpdm_mpi.solver.session import Listener, Needs, Session
 from dpdm_mpi.studies import compare
 from dpdm_mpi.studies.costs import Costs
 from dpdm_mpi.studies.tables import TABLE_JSON, read_comparison, write_csv

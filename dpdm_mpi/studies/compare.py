@@ -12,15 +12,15 @@ import numpy as np
 
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.job.job import Job, Request, build_job
+from dpdm_mpi.job.run import run
+from dpdm_mpi.job.session import Session
+from dpdm_mpi.loop.settings import CHECKPOINTING, RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.folder import PROCESSES, RESULT_FILES, RunFolder, holds_a_run
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.records import Record
-from dpdm_mpi.solver.job import Job, Request, build_job
-from dpdm_mpi.solver.run import run
-from dpdm_mpi.solver.session import Session
-from dpdm_mpi.solver.settings import CHECKPOINTING, RunSettings
 from dpdm_mpi.studies.costs import Costs, costs_of
 from dpdm_mpi.studies.entries import Entry, distinct, file_name, parse_entries
 from dpdm_mpi.studies.tables import TABLE_CSV, TABLE_JSON, read_comparison, write_comparison

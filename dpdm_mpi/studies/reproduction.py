@@ -13,15 +13,15 @@ from typing import Any
 
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.data.spec import DataSpec
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
+from dpdm_mpi.job.job import JobSpec, build_job
+from dpdm_mpi.job.session import Needs, Session
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.options import Options, number, option, switch, text, texts
 from dpdm_mpi.results.files import to_json
 from dpdm_mpi.results.records import read_record
-from dpdm_mpi.solver.job import JobSpec, build_job
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.session import Needs, Session
-from dpdm_mpi.solver.settings import RunSettings
 from dpdm_mpi.studies import paper
 from dpdm_mpi.studies.compare import Comparison
 from dpdm_mpi.studies.costs import Costs, costs_of

@@ -15,9 +15,9 @@ from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.comm.emulation import Link, allreduce_hops
 from dpdm_mpi.comm.exchange import Exchange
 from dpdm_mpi.comm.imperfect import open_exchange
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.results.summary import Summary
-from dpdm_mpi.solver.network import Network
 
 _BLOCKS, _BLOCK_SECONDS = 5, 0.03
 # Round figures for kinds of network, per link.

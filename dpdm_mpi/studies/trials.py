@@ -11,14 +11,14 @@ import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, as_flag, spell
+from dpdm_mpi.job.job import Job
+from dpdm_mpi.loop.driver import Hooks, drive
+from dpdm_mpi.loop.settings import RunSettings
+from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.methods.base import Method, type_name
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.options import Options, number, one_of, option, texts
 from dpdm_mpi.results.history import CONSENSUS, ERROR, ROUNDS, SECONDS, Row, deciding_row
-from dpdm_mpi.solver.driver import Hooks, drive
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.settings import RunSettings
-from dpdm_mpi.solver.stopping import Reason
 from dpdm_mpi.studies.search import Axis, propose
 from dpdm_mpi.system.signals import StopRequest
 

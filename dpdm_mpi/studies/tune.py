@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.solver.job import Request, build_job
-from dpdm_mpi.solver.session import Session
+from dpdm_mpi.job.job import Request, build_job
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.studies.compare import Comparison, check_room
 from dpdm_mpi.studies.trials import Plan, Trial, Tuned, flags_of, search_settings
 

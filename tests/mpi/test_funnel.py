@@ -11,7 +11,7 @@ import dpdm_mpi
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.comm.funnel import funnel
 from dpdm_mpi.graphs.build import build_topology
-from dpdm_mpi.solver import run
+from dpdm_mpi.job import run
 
 pytestmark = pytest.mark.mpi
 SIZE = 1 << 18

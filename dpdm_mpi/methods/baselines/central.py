@@ -12,8 +12,8 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.errors import spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, parameter
-from dpdm_mpi.methods.bfgs import Inverse, scaled_identity
-from dpdm_mpi.methods.line_search import SlopeSearch
+from dpdm_mpi.numerics.bfgs import Inverse, scaled_identity
+from dpdm_mpi.numerics.line_search import SlopeSearch
 
 # A search that fails restarts H. When the next one fails too, x is at the rounding floor.
 _SETTLED = 2

@@ -10,8 +10,8 @@ from scipy.linalg.lapack import dpotrs, dtpttr, dtrttp
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.methods.base import JobInfo, Method, Node
 from dpdm_mpi.methods.baselines.central import SummedLine, common_start
-from dpdm_mpi.methods.line_search import NEWTON_OVERSHOOT, SlopeSearch
-from dpdm_mpi.methods.quadratic_models import positive_factor
+from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, SlopeSearch
+from dpdm_mpi.numerics.quadratic_models import positive_factor
 from dpdm_mpi.problems.objective import Objective
 
 

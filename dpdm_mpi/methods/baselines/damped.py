@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
-from dpdm_mpi.methods.bfgs import LimitedInverse, safe_curvature
+from dpdm_mpi.numerics.bfgs import LimitedInverse, safe_curvature
 
 D = TypeVar("D", bound="Damped")
 

@@ -13,17 +13,17 @@ from scipy.linalg.lapack import dpotri
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.methods.base import Method, parameter
-from dpdm_mpi.methods.line_search import NEWTON_OVERSHOOT, SlopeSearch
-from dpdm_mpi.methods.proximal import proximal_descent
-from dpdm_mpi.methods.quadratic_models import (
+from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, SlopeSearch
+from dpdm_mpi.numerics.proximal import proximal_descent
+from dpdm_mpi.numerics.quadratic_models import (
     Dense,
     Implicit,
     QuadraticModel,
     conjugate_gradients,
     positive_factor,
 )
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.terms import Term
 
 LARGEST_DENSE = 500  # Up to this p the Hessian is inverted; past it, conjugate gradients take its products.
 _MOST_STEPS = 100

@@ -15,7 +15,7 @@ from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
 from dpdm_mpi.methods.baselines.first_order import middle_curvature
 from dpdm_mpi.methods.baselines.second_order import series_direction
-from dpdm_mpi.methods.bfgs import safe_curvature
+from dpdm_mpi.numerics.bfgs import safe_curvature
 from dpdm_mpi.problems.objective import Operator
 
 _DBFGS_TABLE = {

@@ -11,11 +11,11 @@ from scipy.linalg.blas import dsymv, dsyr, dsyr2, dtrmv, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
-from dpdm_mpi.methods.bfgs import safe_curvature
 from dpdm_mpi.methods.edge import schedule
 from dpdm_mpi.methods.edge.metric import Kind, Move, Update
 from dpdm_mpi.methods.edge.probing import measure, misfit, mispredicts, plan
-from dpdm_mpi.methods.quadratic_models import Dense
+from dpdm_mpi.numerics.bfgs import safe_curvature
+from dpdm_mpi.numerics.quadratic_models import Dense
 from dpdm_mpi.problems.objective import Objective
 
 _PROBES = 10  # Gradients an iteration that measuring H may cost, on average.

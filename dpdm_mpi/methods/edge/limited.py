@@ -19,7 +19,7 @@ from dpdm_mpi.methods.edge.sketching import (
     secants,
     uniform_below,
 )
-from dpdm_mpi.methods.quadratic_models import LowRank
+from dpdm_mpi.numerics.quadratic_models import LowRank
 from dpdm_mpi.problems.objective import Objective
 
 _FIRST_RANK = 2  # Then one more an iteration, so that the first sketches arrive soon.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.methods.line_search import DEEPEST_CUT, shortening
+from dpdm_mpi.numerics.line_search import DEEPEST_CUT, shortening
 from dpdm_mpi.problems.objective import Operator
 
 _PAIRS = 5

@@ -14,7 +14,6 @@ import numpy as np
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, parameter
-from dpdm_mpi.methods.bfgs import DENSE
 from dpdm_mpi.methods.edge import schedule
 from dpdm_mpi.methods.edge.braces import Braces
 from dpdm_mpi.methods.edge.dense import DenseMetric
@@ -22,9 +21,10 @@ from dpdm_mpi.methods.edge.limited import LimitedMetric
 from dpdm_mpi.methods.edge.local_step import descend
 from dpdm_mpi.methods.edge.metric import Metric, Move
 from dpdm_mpi.methods.edge.packets import Packets
-from dpdm_mpi.methods.proximal import proximal_descent
+from dpdm_mpi.numerics.bfgs import DENSE
+from dpdm_mpi.numerics.proximal import proximal_descent
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.terms import Term
 
 _ROUNDING = 1e-11  # Over a move this short beside ‖x‖, a change of gradient is mostly noise.
 # Past these, dense matrices cost more time an iteration than they save in iterations.

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
-from dpdm_mpi.methods.quadratic_models import QuadraticModel
+from dpdm_mpi.numerics.quadratic_models import QuadraticModel
 from dpdm_mpi.problems.objective import Objective
 
 

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
+from dpdm_mpi.job.job import JobSpec, Request, build_job
+from dpdm_mpi.job.run import Solution, run
+from dpdm_mpi.job.session import Session
 from dpdm_mpi.methods.base import Preset
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.folder import NEW_FOLDER, SOLUTION
-from dpdm_mpi.solver.job import JobSpec, Request, build_job
-from dpdm_mpi.solver.reference import Reference
-from dpdm_mpi.solver.run import Solution, run
-from dpdm_mpi.solver.session import Session
 
 
 def parse(given: dict[str, Any], size: int) -> Request:

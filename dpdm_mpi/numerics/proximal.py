@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.methods.line_search import shortening
-from dpdm_mpi.methods.quadratic_models import QuadraticModel
+from dpdm_mpi.numerics.line_search import shortening
+from dpdm_mpi.numerics.quadratic_models import QuadraticModel
+from dpdm_mpi.numerics.terms import Given, Separable, Term
 from dpdm_mpi.problems.objective import Operator
-from dpdm_mpi.problems.terms import Given, Separable, Term
 
 # Yields a method of `QuadraticModel` and its arguments, and is sent the result.
 Search = Generator[tuple[Any, ...], Vector, Vector]

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.global_objective import Inquiry
+from dpdm_mpi.central.newton import Model, linearize
 from dpdm_mpi.problems.scaling import ROUNDING, Scaling
-from dpdm_mpi.solver.global_objective import Inquiry
-from dpdm_mpi.solver.newton import Model, linearize
 
 _NEAR = 0.1  # The change of curvature, on a log scale, up to which the model is trusted without a test.
 _MISMATCH = 0.25  # The share by which a tested model may mispredict the gradient.

@@ -15,16 +15,16 @@ import numpy as np
 from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.central.global_objective import Answers, Inquiry, advance, converse
+from dpdm_mpi.central.reference import Reference
+from dpdm_mpi.central.variables import Start, Variables, View
 from dpdm_mpi.comm.collectives import Pending
+from dpdm_mpi.loop.batches import Batch, Recorder, history_rows
+from dpdm_mpi.loop.examiner import Examiner, Observed
+from dpdm_mpi.loop.settings import RunSettings
+from dpdm_mpi.loop.stopping import Errors, Reason, StoppingRule
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.results.history import Row
-from dpdm_mpi.solver.batches import Batch, Recorder, history_rows
-from dpdm_mpi.solver.examiner import Examiner, Observed
-from dpdm_mpi.solver.global_objective import Answers, Inquiry, advance, converse
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.settings import RunSettings
-from dpdm_mpi.solver.stopping import Errors, Reason, StoppingRule
-from dpdm_mpi.solver.variables import Start, View
 
 _BATCH_ROWS = 32
 _BATCH_ENTRIES = 1 << 15  # Small enough to stay in the cache that the method is using.
@@ -51,31 +51,34 @@ class MonitorState:
 class Monitor:
     def __init__(
         self,
-        job: Job,
+        variables: Variables,
         start: Start,
+        reference: Reference,
         settings: RunSettings,
         on_rows: Callable[[Sequence[Row]], None],
         lockstep: bool,
+        started: float,
     ) -> None:
         """With `lockstep` every iteration is followed by a pause."""
-        self._world, self._settings, self._on_rows, self._lockstep = job.world, settings, on_rows, lockstep
-        reference, dim, f, term = job.reference, start.f.dim, start.f, start.term
+        world, problem = variables.world, variables.problem
+        self._world, self._settings, self._on_rows, self._lockstep = world, settings, on_rows, lockstep
+        dim, f, term = start.f.dim, start.f, start.term
         scaling = Scaling(np.ones(dim), float(norm(start.x0)) + 1)
         if settings.tol or start.scaled:
-            scaling, f, term = job.variables.scaling, job.variables.objective, job.variables.term
+            scaling, f, term = variables.scaling, variables.objective, variables.term
         self.view, self._answers, z = View(scaling, start.scaled), Answers(f), reference.z
         if z is not None and start.scaled:
             z = scaling.from_problem(z) if reference.scaled is None else reference.scaled
-        self.recorder = Recorder(self.view, z, keep_iterates=not job.world.along_edges)
-        floor = job.world.size * job.problem.objective.curvature_floor()
+        self.recorder = Recorder(self.view, z, keep_iterates=not world.along_edges)
+        floor = world.size * problem.objective.curvature_floor()
         self._examiner = Examiner(scaling, reference, settings.tol, floor, term)
         self._expected = scaling.length + float(norm(self.view.in_scaled(start.x0)))
         self._longest = max(8, min(_BATCH_ROWS, _BATCH_ENTRIES // dim))
-        self._session, self._warm = job.session, job.problem.warm
+        self._started, self._warm = started, problem.warm
         self._gathered_at = self._saved_at = perf_counter()
         self._fresh, self._pause_seconds = True, math.inf
         # With a non-smooth term the question is put only to a run that is stuck.
-        diagnose_at = sys.maxsize if term else job.problem.diagnose_at
+        diagnose_at = sys.maxsize if term else problem.diagnose_at
         rule = StoppingRule(diagnose_at=diagnose_at if reference.scaled is None else math.inf)
         self.state = MonitorState(rule, Observed(np.zeros(dim)))
 
@@ -179,7 +182,7 @@ class Monitor:
             stop = Reason.NOT_UNIQUE
         now, every, interval = perf_counter(), settings.checkpoint_every, settings.checkpoint_interval
         # Never before the first iteration, or a job whose set-up outlasts its time would requeue for ever.
-        if settings.max_seconds and now - self._session.started >= settings.max_seconds:
+        if settings.max_seconds and now - self._started >= settings.max_seconds:
             requested = requested or Reason.TIME
         due = bool((every and k % every == 0) or (interval and now - self._saved_at >= interval))
         requested, due = (None, False) if self._fresh else (requested, due)

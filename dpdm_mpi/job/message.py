@@ -1,9 +1,9 @@
 """The sentence that says how a run ended, and what to do about it."""
 
 from dpdm_mpi.errors import spell
+from dpdm_mpi.job.job import Job
+from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.methods.base import Method
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.stopping import Reason
 
 
 def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reached: str) -> str:

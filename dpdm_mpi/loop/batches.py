@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.central.variables import View
+from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.results.history import Row
-from dpdm_mpi.solver.stopping import Reason
-from dpdm_mpi.solver.variables import View
 
 _MOST_UNMEASURED = 32
 

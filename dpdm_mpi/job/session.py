@@ -11,6 +11,7 @@ from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.comm.opening import announce
 from dpdm_mpi.comm.tree import Route
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
@@ -18,7 +19,6 @@ from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.results.folder import NEW_FOLDER, RunFolder, new_folder
 from dpdm_mpi.results.history import Row
-from dpdm_mpi.solver.network import Network
 from dpdm_mpi.system.host import Placement
 from dpdm_mpi.system.signals import StopRequest
 from dpdm_mpi.system.watchdog import StallLimit, Watchdog

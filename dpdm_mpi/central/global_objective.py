@@ -15,8 +15,8 @@ from scipy.linalg.lapack import dtrttp
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.errors import unshared_errors
+from dpdm_mpi.numerics.conjugate_gradients import LEAST_CURVATURE, conjugate_gradients
 from dpdm_mpi.problems.objective import Objective, Operator
-from dpdm_mpi.solver.conjugate_gradients import LEAST_CURVATURE, conjugate_gradients
 
 T = TypeVar("T")
 Question = tuple[Any, ...]  # The name of a method of `Answers`, and its arguments.

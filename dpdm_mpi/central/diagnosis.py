@@ -3,9 +3,9 @@
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.global_objective import Inquiry
+from dpdm_mpi.central.newton import LARGEST_DENSE, linearize, minimise
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.solver.global_objective import Inquiry
-from dpdm_mpi.solver.newton import LARGEST_DENSE, linearize, minimise
 
 SOUND, UNKNOWN, SEPARABLE, FLAT = "sound", "unknown", "separable", "flat"
 _STEPS = 30

@@ -11,10 +11,10 @@ from numpy.linalg import norm
 from scipy.linalg.lapack import dpotrf, dtpttr, dtrtri
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.methods.line_search import SlopeSearch
+from dpdm_mpi.central.global_objective import Inquiry, Linearization
+from dpdm_mpi.numerics.conjugate_gradients import LEAST_CURVATURE, Step, conjugate_gradients
+from dpdm_mpi.numerics.line_search import SlopeSearch
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.solver.conjugate_gradients import LEAST_CURVATURE, Step, conjugate_gradients
-from dpdm_mpi.solver.global_objective import Inquiry, Linearization
 
 LARGEST_DENSE = 400  # Up to this p the nodes' Hessians are summed; past it, their products.
 

@@ -13,17 +13,8 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.funnel import funnel
-from dpdm_mpi.methods.base import Method
-from dpdm_mpi.results.checkpoint import Checkpoints
-from dpdm_mpi.results.files import atomically, from_json, to_json, write_json
-from dpdm_mpi.results.folder import SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
-from dpdm_mpi.results.history import Row, deciding_row
-from dpdm_mpi.results.summary import RankSummary, Seconds, Summary
-from dpdm_mpi.results.trace import Timeline, earliest, write_trace
-from dpdm_mpi.solver.driver import Hooks, Progress, drive
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.settings import RunSettings
-from dpdm_mpi.solver.summarize import (
+from dpdm_mpi.job.job import Job
+from dpdm_mpi.job.summarize import (
     mean_seconds,
     rank_bills,
     rank_seconds,
@@ -32,6 +23,15 @@ from dpdm_mpi.solver.summarize import (
     summarize,
     total,
 )
+from dpdm_mpi.loop.driver import Hooks, Progress, drive
+from dpdm_mpi.loop.settings import RunSettings
+from dpdm_mpi.methods.base import Method
+from dpdm_mpi.results.checkpoint import Checkpoints
+from dpdm_mpi.results.files import atomically, from_json, to_json, write_json
+from dpdm_mpi.results.folder import SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
+from dpdm_mpi.results.history import Row, deciding_row
+from dpdm_mpi.results.summary import RankSummary, Seconds, Summary
+from dpdm_mpi.results.trace import Timeline, earliest, write_trace
 
 
 @dataclass(frozen=True)

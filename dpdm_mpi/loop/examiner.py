@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.diagnosis import FLAT, SOUND, diagnose
+from dpdm_mpi.central.error_bound import ErrorBounds
+from dpdm_mpi.central.global_objective import Inquiry
+from dpdm_mpi.central.nonsmooth import Settled, bound_at, settle
+from dpdm_mpi.central.reference import Reference
+from dpdm_mpi.loop.stopping import PROMISE, Errors
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.problems.terms import Term
-from dpdm_mpi.solver.diagnosis import FLAT, SOUND, diagnose
-from dpdm_mpi.solver.error_bound import ErrorBounds
-from dpdm_mpi.solver.global_objective import Inquiry
-from dpdm_mpi.solver.nonsmooth import Settled, bound_at, settle
-from dpdm_mpi.solver.reference import Reference
-from dpdm_mpi.solver.stopping import PROMISE, Errors
 
 
 @dataclass

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.central.variables import View
 from dpdm_mpi.comm.activity import ACTIVITY
 from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.emulation import hold
@@ -16,14 +17,13 @@ from dpdm_mpi.comm.exchange import Exchange, RoundCounter
 from dpdm_mpi.comm.imperfect import open_exchange
 from dpdm_mpi.comm.waiting import WaitAuditor
 from dpdm_mpi.errors import unshared_errors
+from dpdm_mpi.job.job import Job
+from dpdm_mpi.loop.monitor import Monitor, MonitorState, Plan
+from dpdm_mpi.loop.settings import RunSettings
+from dpdm_mpi.loop.stopping import Errors, Reason
 from dpdm_mpi.methods.base import Method, Node
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.trace import Timeline
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.monitor import Monitor, MonitorState, Plan
-from dpdm_mpi.solver.settings import RunSettings
-from dpdm_mpi.solver.stopping import Errors, Reason
-from dpdm_mpi.solver.variables import View
 
 _LOG_ENTRIES = 3 * 1024
 
@@ -135,7 +135,15 @@ class _Loop:
     def __init__(self, job: Job, method: Method, settings: RunSettings, hooks: Hooks) -> None:
         self.job, self.method, self.hooks, self.world = job, method, hooks, job.world
         world, network, start = job.world, settings.network, job.start(method)
-        self.monitor = Monitor(job, start, settings, hooks.on_rows, lockstep=hooks.callback is not None)
+        self.monitor = Monitor(
+            job.variables,
+            start,
+            job.reference,
+            settings,
+            hooks.on_rows,
+            hooks.callback is not None,
+            job.session.started,
+        )
         world.confirm()
         assert world.comm is not None
         options = {"centralized": method.centralized, "borrowed": world.along_edges}

@@ -12,14 +12,14 @@ from numpy.linalg import norm
 from scipy.linalg.lapack import dtrttp
 
 from dpdm_mpi.arrays import Mask, Vector
-from dpdm_mpi.methods.line_search import shortening
-from dpdm_mpi.methods.proximal import Search, model_minimum
-from dpdm_mpi.methods.quadratic_models import Dense, positive
+from dpdm_mpi.central.error_bound import Bound, ErrorBounds
+from dpdm_mpi.central.global_objective import Inquiry, Linearization, T, advance
+from dpdm_mpi.central.newton import Model, linearize
+from dpdm_mpi.numerics.line_search import shortening
+from dpdm_mpi.numerics.proximal import Search, model_minimum
+from dpdm_mpi.numerics.quadratic_models import Dense, positive
+from dpdm_mpi.numerics.terms import Given, Separable, Term
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.problems.terms import Given, Separable, Term
-from dpdm_mpi.solver.error_bound import Bound, ErrorBounds
-from dpdm_mpi.solver.global_objective import Inquiry, Linearization, T, advance
-from dpdm_mpi.solver.newton import Model, linearize
 
 # A prox tells nothing of which variables are held, so the bound needs the least curvature of all.
 _LARGEST_DENSE = 2000

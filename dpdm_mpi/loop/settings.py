@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.options import Options, duration, number, option, switch
-from dpdm_mpi.solver.network import Network
 
 CHECKPOINTING = ("checkpoint_every", "checkpoint_interval", "max_seconds")
 

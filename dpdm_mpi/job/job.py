@@ -8,10 +8,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from dpdm_mpi.central.reference import Reference, find_reference, given_vector
+from dpdm_mpi.central.variables import Start, Variables
 from dpdm_mpi.comm.collectives import Collectives, Pending
+from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.job.session import Needs, Session
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method, Preset
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.options import Options, option, switch
@@ -22,11 +27,6 @@ from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
 from dpdm_mpi.results.folder import Output
 from dpdm_mpi.results.identity import run_identity
-from dpdm_mpi.solver.network import Network
-from dpdm_mpi.solver.reference import Reference, find_reference, given_vector
-from dpdm_mpi.solver.session import Needs, Session
-from dpdm_mpi.solver.settings import RunSettings
-from dpdm_mpi.solver.variables import Start, Variables
 from dpdm_mpi.textio import listed
 
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.central.error_bound import ErrorBounds
+from dpdm_mpi.central.global_objective import Answers, Inquiry, inquire
+from dpdm_mpi.central.newton import minimise
+from dpdm_mpi.central.nonsmooth import bound_at, minimise_with, settle
+from dpdm_mpi.central.variables import Variables
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.custom import real_vector
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.problems.terms import Term
 from dpdm_mpi.results.folder import SOLUTION
-from dpdm_mpi.solver.error_bound import ErrorBounds
-from dpdm_mpi.solver.global_objective import Answers, Inquiry, inquire
-from dpdm_mpi.solver.newton import minimise
-from dpdm_mpi.solver.nonsmooth import bound_at, minimise_with, settle
-from dpdm_mpi.solver.variables import Variables
 
 # Past this, Newton's method can take more Hessian products than the solve takes gradients.
 _LARGEST_AUTOMATIC = 2000

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
 
-from dpdm_mpi.solver.diagnosis import FLAT, SEPARABLE, SOUND
-from dpdm_mpi.solver.global_objective import Inquiry
+from dpdm_mpi.central.diagnosis import FLAT, SEPARABLE, SOUND
+from dpdm_mpi.central.global_objective import Inquiry
 
 PROMISE = 100  # A converged run has both errors within this factor of the tolerance.
 # Growth of the iterate over what is to be expected. It can be vast while H is still the identity, and then

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.comm.bill import Bill
+from dpdm_mpi.job.job import Job
+from dpdm_mpi.job.message import message
+from dpdm_mpi.loop.driver import Accounts, LoopResult
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.methods.registry import RECONSTRUCTED
 from dpdm_mpi.results import summary as records
 from dpdm_mpi.results.files import to_json
 from dpdm_mpi.results.summary import RankSummary, Seconds, Summary, Traffic
-from dpdm_mpi.solver.driver import Accounts, LoopResult
-from dpdm_mpi.solver.job import Job
-from dpdm_mpi.solver.message import message
-from dpdm_mpi.solver.settings import RunSettings
 from dpdm_mpi.system.host import peak_memory
 from dpdm_mpi.system.launcher import library
 from dpdm_mpi.version import __version__

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.central.curvature import checked, measure_curvature
 from dpdm_mpi.comm.collectives import Collectives, Pending
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import Curvature, JobInfo
+from dpdm_mpi.numerics.terms import Separable, Term
 from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.problems.scaling import Scaling
-from dpdm_mpi.problems.terms import Separable, Term
-from dpdm_mpi.solver.curvature import checked, measure_curvature
 
 
 @dataclass(frozen=True)
@@ -34,23 +34,23 @@ class Variables:
     """Each part is worked out on first use, which is collective."""
 
     def __init__(self, problem: Problem, topology: Topology, world: Collectives, memory: int) -> None:
-        self._problem, self._topology, self._world, self.memory = problem, topology, world, memory
+        self.problem, self._topology, self.world, self.memory = problem, topology, world, memory
         self._starts: dict[bool, Start] = {}
         self._early: Pending[Curvature | None] | None = None
 
     @cached_property
     def scaling(self) -> Scaling:
-        return self._problem.find_scaling(self._world)
+        return self.problem.find_scaling(self.world)
 
     @cached_property
     def objective(self) -> Objective:
         """In the scaled variables."""
-        return self._problem.objective if self.scaling.identity else self._problem.rescaled(self.scaling)
+        return self.problem.objective if self.scaling.identity else self.problem.rescaled(self.scaling)
 
     @cached_property
     def term(self) -> Term | None:
         """In the scaled variables."""
-        term = self._problem.term
+        term = self.problem.term
         return term.scaled(self.scaling.scale) if isinstance(term, Separable) else term
 
     def forget_starts(self) -> None:
@@ -61,15 +61,15 @@ class Variables:
     def start(self, scaled: bool) -> Start:
         if scaled and "scaling" not in vars(self):
             # On the chance that no scaling is needed, so that both take one sweep.
-            self._early = measure_curvature(self._problem.objective, self._problem.x0, self._world)
+            self._early = measure_curvature(self.problem.objective, self.problem.x0, self.world)
         scaled = scaled and not self.scaling.identity
         if scaled not in self._starts:
-            world, f, x0 = self._world, self._problem.objective, self._problem.x0
+            world, f, x0 = self.world, self.problem.objective, self.problem.x0
             if scaled:
                 f, x0 = self.objective, self.scaling.from_problem(x0)
-                x0 = x0 if self._problem.warm or self.scaling.start is None else self.scaling.start
+                x0 = x0 if self.problem.warm or self.scaling.start is None else self.scaling.start
             v0 = np.zeros(f.dim)
-            if self._problem.warm:
+            if self.problem.warm:
                 v0 = -f.gradient(x0)
                 # Any Σv0 shifts the limit for good, and one pass leaves ε‖g‖ of it. Hence two.
                 for _ in range(2):
@@ -81,7 +81,7 @@ class Variables:
                 self.memory,
                 lambda: checked((early or measure_curvature(f, x0, world)).result()),
             )
-            self._starts[scaled] = Start(f, x0, v0, info, scaled, self.term if scaled else self._problem.term)
+            self._starts[scaled] = Start(f, x0, v0, info, scaled, self.term if scaled else self.problem.term)
         return self._starts[scaled]
 
 

@@ -1,0 +1,1 @@
+"""Emulated networks: delays, outages and their cost models, wrapped around the real transport."""
