@@ -101,6 +101,7 @@ class Collectives(AbstractContextManager["Collectives"]):
         self._travelling: tuple[Sweep, list[Pending[Any]]] | None = None
         self._settings: dict[str, bytes] = {}
         self._unconfirmed = False
+        self._half: Pending[Any] | None = None  # From `reduce` until `reply`.
 
     def bill_along(self, graph: Topology | None) -> None:
         """From now on a sweep counts what it would take along this graph's edges."""
@@ -177,12 +178,12 @@ class Collectives(AbstractContextManager["Collectives"]):
         self.spent.bytes_sent += sweep.bytes_sent
         self.spent.collectives += self.size > 1
         error, values = sweep.value
+        for item, value in zip(queue, values, strict=False):  # An error may come with none of them.
+            item.own, item.done = value, True
         if error:
             shared = InputError(error[1])
             shared.setting = error[2]
             raise shared
-        for item, value in zip(queue, values, strict=True):
-            item.own, item.done = value, True
 
     def _finished(self, sweep: Sweep, queue: list[Pending[Any]]) -> tuple[Any, list[Any]]:
         if sweep.value.error:
@@ -213,6 +214,39 @@ class Collectives(AbstractContextManager["Collectives"]):
         self.spent.path_bytes += self.tree.depth * nbytes
         if self.link:
             hold(self.tree.depth * nbytes / self.link.bandwidth)
+
+    # The two halves of a reduction, for code on rank 0 that decides between them.
+
+    def reduce(self, value: Any, join: Callable[[Any, Any], Any]) -> Any:
+        """The upward half: all ranks' values joined on rank 0, and None elsewhere. `reply` must follow.
+
+        It carries the queue, whose `finish` functions have run when it returns on rank 0.
+        """
+        self.complete()
+        self._half = self.later(value, join)
+        self.launch()
+        assert self._travelling
+        sweep, queue = self._travelling
+        ACTIVITY.waiting_in = "a collective call"
+        sweep.ascend(self.sleeping)
+        if self.rank:
+            return None
+        ACTIVITY.waiting_in = None
+        error, _ = self._finished(sweep, queue)
+        if error:
+            sweep.finish = lambda _: (error, [])
+            self._half = None
+            self.complete()
+        return queue[-1].own
+
+    def reply(self, value: T | None = None, error: InputError | None = None) -> T:
+        """The downward half: rank 0's value on every rank, or its error raised there."""
+        assert self._half and self._travelling, "`reduce` comes first"
+        (sweep, queue), half, self._half = self._travelling, self._half, None
+        failure = (0, str(error), error.setting) if error else None
+        sweep.finish = lambda _: (failure, [*(item.own for item in queue[:-1]), value])
+        self.complete()
+        return half.own
 
     # Calls that return at once.
 
@@ -255,6 +289,8 @@ class Collectives(AbstractContextManager["Collectives"]):
 
     def fail(self, error: InputError) -> NoReturn:
         """Raise this rank's error, or a lower rank's. The others raise it at their next sweep."""
+        if self._half:  # Rank 0 is between the halves of a reduction.
+            self.reply(error=error)
         self.launch(error)
         self.complete()
         raise AssertionError("an error was lost")

@@ -28,17 +28,24 @@ class Sweep:
         join: Callable[[Any, Any], Any],
         finish: Callable[["Sweep"], Any],
     ) -> None:
-        self._comm, self._tree, self.value, self._join, self._finish = comm, tree, value, join, finish
+        self._comm, self._tree, self.value, self._join, self.finish = comm, tree, value, join, finish
         self.stage, self._requests = -1, list[Any]()
-        self.bytes_sent = 0
+        self.bytes_sent, self._ascended = 0, False
         self.bytes_below = self.longest = 0  # Of the messages that came up: all of them, and the longest.
         self.on_send: Callable[[int], None] = lambda nbytes: None  # Told, on rank 0, of what goes down.
 
     def advance(self, stage: int, sleeping: bool = False) -> None:
         """Do what is due up to this stage. The last is twice the tree's height."""
-        tree, before, self.stage = self._tree, self.stage, stage
-        message: bytes | bytearray
-        if before < tree.height - tree.level <= stage:
+        before, self.stage = self.stage, stage
+        if stage >= self._tree.height - self._tree.level:
+            self.ascend(sleeping)
+        self._descend(before, stage, sleeping)
+
+    def ascend(self, sleeping: bool) -> None:
+        """This rank's part of the upward half, unless that is done."""
+        tree = self._tree
+        if not self._ascended:
+            self._ascended = True
             for child in tree.children:
                 message = receive(self._comm, child, sleeping)
                 value, below = pickle.loads(message)
@@ -49,9 +56,13 @@ class Sweep:
                 )
             if tree.parent is not None:
                 self._send(pickle.dumps((self.value, self.bytes_below), 5), (tree.parent,))
+
+    def _descend(self, before: int, stage: int, sleeping: bool) -> None:
+        tree = self._tree
+        message: bytes | bytearray
         if before < tree.height + tree.level <= stage:
             if tree.parent is None:
-                self.value = self._finish(self)
+                self.value = self.finish(self)
                 message = pickle.dumps(self.value, 5) if tree.children else b""
                 self.on_send(len(message))
             else:
