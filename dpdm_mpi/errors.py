@@ -1,4 +1,8 @@
-"""The one error that users are meant to see without a traceback, and how messages name a setting."""
+"""The error for bad input, and the way in which a message names a setting.
+
+A message calls `spell("max_iter", 50)`. A Python user then reads `max_iter=50`, and a user of the command
+reads `--max-iter 50`.
+"""
 
 import shlex
 from collections.abc import Callable, Iterator
@@ -8,8 +12,10 @@ Spelling = Callable[[str, object], str]
 
 
 def as_keyword(name: str, value: object = None) -> str:
+    if value is None:
+        return name
     text = f"{name}={value!r}"
-    return name if value is None else text if '"' in text else text.replace("'", '"')
+    return text if '"' in text else text.replace("'", '"')
 
 
 def as_flag(name: str, value: object = None) -> str:
@@ -22,7 +28,7 @@ _spellings: list[Spelling] = [as_keyword]
 
 @contextmanager
 def spelling(style: Spelling) -> Iterator[None]:
-    """For a front end whose users do not write keywords."""
+    """Make `spell` use this style within the block. The command uses it to have flags named."""
     _spellings.append(style)
     try:
         yield
@@ -31,15 +37,38 @@ def spelling(style: Spelling) -> Iterator[None]:
 
 
 def spell(name: str, value: object = None) -> str:
-    """A setting, and perhaps its value, as this user would write it: `missing="drop"` or `--missing drop`."""
+    """Return a setting as this user would write it, such as `missing="drop"` or `--missing drop`."""
     return _spellings[-1](name, value)
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and, where there is one, the fix.
+    """The input or a setting cannot be used. The message names the cause and, where there is one, the fix.
 
-    `setting` is the keyword of the setting at fault, if one is; the message then starts with it.
-    An error that leaves a collective function has been raised on every rank, so all can exit in good order.
+    A function that all ranks call together raises this error on every rank, even if only one rank met the
+    cause. A script can therefore catch it and go on, or exit in good order.
+
+    Parameters
+    ----------
+    *message : object
+        The message, as for `ValueError`.
+    setting : str, optional
+        The keyword of the setting at fault. It is put in front of the message.
+
+    Attributes
+    ----------
+    setting : str or None
+        The keyword of the setting at fault, if the error concerns a single setting.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> try:
+    ...     dpdm_mpi.solve(lambda x: x, [1.0], max_iter=-1)
+    ... except dpdm_mpi.InputError as error:
+    ...     print(error.setting)
+    ...     print(error)
+    max_iter
+    max_iter must be at least 0, not -1
     """
 
     def __init__(self, *message: object, setting: str | None = None) -> None:
@@ -47,13 +76,16 @@ class InputError(ValueError):
         self.setting = setting
 
     def __reduce__(self) -> tuple[object, ...]:
-        """It reaches other ranks as a plain one, whatever arguments a subclass takes."""
+        """Pickle as a plain InputError, so that a subclass with other arguments can reach other ranks."""
         return InputError, (str(self),), {"setting": self.setting}
 
 
 @contextmanager
 def unshared_errors() -> Iterator[None]:
-    """For code that the ranks run without agreeing on errors: there an InputError is a rank's failure."""
+    """Turn an InputError into a RuntimeError, in code where one rank may raise it and the others not.
+
+    Callers assume that every rank has an InputError, and exit in order. Any other exception aborts the job.
+    """
     try:
         yield
     except InputError as error:

@@ -14,10 +14,11 @@ from dpdm_mpi.errors import InputError
 
 NPY_MAGIC = b"\x93NUMPY"
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "lzma"} | {b"BZh%d" % k: "bz2" for k in range(1, 10)}
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
-_PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.A | re.I)
-_FOREIGN = {
+# The byte-order mark (BOM) of UTF-32-LE begins with that of UTF-16-LE, so UTF-32 is tried first.
+_ENCODINGS_WITH_BOM = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.A | re.I)
+# The first bytes of files that are not text, and what to tell the user. {} stands for the readable formats.
+_UNREADABLE_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"PK\x03\x04": "a workbook or zip archive; save the sheet as CSV, or unpack it",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it, or use gzip, bzip2 or xz",
@@ -32,7 +33,10 @@ _FOREIGN = {
 
 
 def extra(module: str, name: str, path: str, what: str) -> Any:
-    """A module that comes with the extra `name`, imported to read the file at `path`, which is `what`."""
+    """Import an optional dependency, or fail with a message that says to install the extra `name`.
+
+    The module is needed to read the file at `path`, and `what` describes that file, as in "a workbook".
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -41,7 +45,7 @@ def extra(module: str, name: str, path: str, what: str) -> Any:
 
 
 class FileError(InputError):
-    """Something wrong with a file, at a line (counted from 1) or, for 0, as a whole."""
+    """A fault in a file. `line` counts from 1, and is 0 if the fault concerns the whole file."""
 
     def __init__(self, path: str, line: int, cause: str, unit: str = "line") -> None:
         super().__init__(located(path, line, cause, unit))
@@ -54,7 +58,7 @@ def located(path: str, line: int, cause: str, unit: str) -> str:
 
 @contextmanager
 def opened(path: str, allow_pipe: bool = False) -> Iterator[BinaryIO]:
-    """The file's raw bytes. The system's errors, also those met while reading, become FileErrors."""
+    """Open a file as bytes. An OSError, whether in opening or in reading, becomes a FileError."""
     try:
         if "\0" in path:
             raise FileNotFoundError
@@ -74,21 +78,22 @@ def opened(path: str, allow_pipe: bool = False) -> Iterator[BinaryIO]:
 
 
 def compression(file: BinaryIO) -> str | None:
-    """The name of the module that reads this file, if it is compressed."""
+    """Return the name of the module that decompresses this file, or None if it is not compressed."""
     start = file.read(6)
     file.seek(0)
     return next((name for magic, name in _COMPRESSIONS.items() if start.startswith(magic)), None)
 
 
 def decompressed(path: str, file: BinaryIO, size: int) -> Iterator[bytes]:
-    """The content of a seekable file, compressed or not, in chunks of `size` bytes."""
+    """Yield the content of a seekable file in chunks of `size` bytes, decompressing it if need be."""
     errors: tuple[type[Exception], ...] = ()
     if kind := compression(file):
         try:
             module = importlib.import_module(kind)
         except ImportError:
             raise FileError(path, 0, f"this Python was built without {kind}; decompress it") from None
-        file, errors = module.open(file), (OSError, EOFError, getattr(module, "LZMAError", zlib.error))
+        file = module.open(file)
+        errors = (OSError, EOFError, getattr(module, "LZMAError", zlib.error))
     try:
         while chunk := file.read(size):
             yield chunk
@@ -97,23 +102,24 @@ def decompressed(path: str, file: BinaryIO, size: int) -> Iterator[bytes]:
 
 
 class Decoder:
-    """Converts a file's chunks to UTF-8, which itself passes unchecked. `start` is the first chunk.
+    """Converts a file to UTF-8, chunk by chunk. A file that is UTF-8 already is passed on unchecked.
 
-    For messages, `option` is how the user names an encoding, and `formats` are those that can be read.
+    `start` is the first chunk, from which the encoding is detected. The last two arguments serve messages:
+    `option` is how the user would name an encoding, and `formats` lists the formats that can be read.
     """
 
     def __init__(self, path: str, start: bytes, encoding: str | None, option: str, formats: str) -> None:
-        for magic, what in _FOREIGN.items():
+        for magic, what in _UNREADABLE_FORMATS.items():
             if start.startswith(magic):
                 raise FileError(path, 0, f"this is {what.format(formats)}")
         if start.startswith((b"ustar\0", b"ustar  \0"), 257):
             raise FileError(path, 0, "this is a tar archive; unpack it")
         self._path, self._option = path, option
-        self.encoding = _encoding(start[:400], codecs.lookup(encoding or "utf-8").name)
+        self.encoding = _detect_encoding(start[:400], codecs.lookup(encoding or "utf-8").name)
         self._decoder = codecs.getincrementaldecoder(self.encoding)()
 
     def convert(self, chunk: bytes, line: int, final: bool) -> bytes:
-        """`line` is the one on which the chunk starts."""
+        """Return the chunk in UTF-8. `line` is the number of the line on which it starts, for messages."""
         try:
             return chunk if self.encoding == "utf-8" else self._decoder.decode(chunk, final).encode()
         except UnicodeError as error:
@@ -123,7 +129,7 @@ class Decoder:
             raise FileError(self._path, line, cause) from None
 
     def normalize(self, text: bytes, line: int) -> bytes:
-        """Converted whole lines, with LF for every line end and without byte-order marks."""
+        """Given whole lines in UTF-8, make every line end in LF and remove byte-order marks."""
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if not text.isascii():
@@ -134,9 +140,13 @@ class Decoder:
         return text
 
 
-def _encoding(start: bytes, named: str) -> str:
-    """A byte-order mark wins. Without one, UTF-16 shows in the zero byte beside each ASCII character."""
-    for name in _MARKED:
+def _detect_encoding(start: bytes, named: str) -> str:
+    """Return the encoding of a file that begins with `start`, given the one that the user `named`.
+
+    A byte-order mark overrides the user. Without a mark, UTF-16 is recognised by the zero byte beside each
+    ASCII character.
+    """
+    for name in _ENCODINGS_WITH_BOM:
         if start.startswith("\ufeff".encode(name)):
             return name
     even, odd = start[0::2].count(0), start[1::2].count(0)
@@ -146,24 +156,26 @@ def _encoding(start: bytes, named: str) -> str:
 
 
 def plain_number(text: str) -> float | None:
-    """None for text. Stricter than float(), which also takes '1_0' and any script's digits."""
+    """Parse a number, or return None. Unlike float(), this refuses '1_0' and digits that are not ASCII."""
     text = text.replace("−", "-")
-    return float(text) if _PLAIN.fullmatch(text) else None
+    return float(text) if _PLAIN_NUMBER.fullmatch(text) else None
 
 
 def quoted(text: str) -> str:
-    """A file's text for a message: short, and with control characters spelled out."""
+    """Quote text from a file for a message, shortened and with its control characters escaped."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
 def listed(texts: Sequence[str], most: int = 8) -> str:
+    """Quote and join the first few texts, for a message."""
     return ", ".join(map(quoted, texts[:most])) + (", ..." if len(texts) > most else "")
 
 
 def some(names: Sequence[str], most: int = 6) -> str:
-    """The start of a list of names that need no quotes."""
+    """Join the first few names without quotes, as in "a, b and 3 more"."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" or "2 rows"."""
     return f"{count} {noun}{'' if count == 1 else 's'}"

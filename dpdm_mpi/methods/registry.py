@@ -1,4 +1,7 @@
-"""From a name, a preset and the user's settings to a method, built-in or the user's own."""
+"""Builds a method, built-in or the user's own, from its name, a preset and the user's settings.
+
+For example, `make_method("gt", {"alpha": "0.01"})` returns gradient tracking with that step size.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -29,12 +32,13 @@ METHODS = {
     "central-lbfgs": "dpdm_mpi.methods.baselines.central:CentralLBFGS",
     "central-newton": "dpdm_mpi.methods.baselines.central_newton:CentralNewton",
 }
-# Their rules were not checked against the original papers; docs/baselines.md says where each comes from.
+# These methods were not checked against their original papers. docs/baselines.md gives the source of each.
 RECONSTRUCTED = ("esom", "dbfgs", "pdqn", "dr-lm-dfp", "d-lm-bfgs", "admm", "sonata", "opapc")
-_FROM_TEXT = {"int": number(int), "float": number(float), "bool": truth}
+_CONVERTERS = {"int": number(int), "float": number(float), "bool": truth}
 
 
 def method_class(name: str) -> type[Method]:
+    """Import the class of a built-in method, or the user's class for a name of the form MODULE:CLASS."""
     if name not in METHODS and ":" not in name:
         raise InputError(f"unknown method {name!r}; choose auto, {', '.join(METHODS)}, or MODULE:CLASS")
     found = load_object(METHODS.get(name, name))
@@ -48,33 +52,48 @@ def settings_of(name: str) -> list[str]:
 
 
 def make_method(name: str, given: Mapping[str, Any]) -> Method:
-    """The method with the settings that the user gave, as values or text; the rest are defaults or AUTO."""
+    """Build a method from the settings that the user gave, as values or text. The others keep defaults."""
     kinds = {field.name: type_name(field) for field in fields(method_class(name))}
     values = dict(given)
     for setting, value in given.items():
         if setting not in kinds:
-            hint = f"; the limit on iterations is {spell('max_iter')}" * (setting == "maxiter")
+            hint = f"; the limit on iterations is {spell('max_iter')}" if setting == "maxiter" else ""
             takes = ", ".join(map(spell, kinds)) or "no settings"
             raise InputError(f"does not apply to {name}, which takes {takes}{hint}", setting=setting)
-        if isinstance(value, str) and kinds[setting] in _FROM_TEXT:
-            dense = value == "dense" and kinds[setting] == "int"
-            values[setting] = 0 if dense else converted(setting, value, _FROM_TEXT[kinds[setting]])
+        if isinstance(value, str) and kinds[setting] in _CONVERTERS:
+            dense = value == "dense" and kinds[setting] == "int"  # `--memory dense` means memory 0.
+            values[setting] = 0 if dense else converted(setting, value, _CONVERTERS[kinds[setting]])
     return method_class(name)(**values)
 
 
-_PAPER_STEPS = {"alpha", "beta", "gamma", "theta", "omega_min", "omega_max", "r_start", "r_decay", "rescale"}
+_DPDM_SETTINGS = {
+    "alpha",
+    "beta",
+    "gamma",
+    "theta",
+    "omega_min",
+    "omega_max",
+    "r_start",
+    "r_decay",
+    "rescale",
+}
 
 
 @dataclass(frozen=True)
 class MethodChoice:
+    """The method that the user asked for, with the settings `given`, before any setting is derived."""
+
     name: str = "auto"
     given: tuple[tuple[str, Any], ...] = ()
     preset: Preset | None = None
-    instance: Method | None = None  # From Python, in place of a name.
+    instance: Method | None = None  # A Python caller may pass an instance in place of a name.
 
     @classmethod
     def claim(cls, given: dict[str, Any]) -> "MethodChoice":
-        """Removes `method` from `given`, and the settings of a user's own class: they win over any option."""
+        """Remove the keyword `method` from `given`, and return the choice that it stands for.
+
+        The settings of a user's own class are removed too, so that they win over options of the same name.
+        """
         method = given.pop("method", "auto")
         if isinstance(method, Method):
             return cls(method.name, instance=method)
@@ -84,14 +103,14 @@ class MethodChoice:
         return cls(method, tuple((name, given.pop(name)) for name in own if name in given))
 
     def completed(self, rest: dict[str, Any], preset: Preset | None) -> "MethodChoice":
-        """With the keywords that no option has taken, which can only be the method's."""
+        """Add the preset and the keywords that no option has taken, which must be the method's settings."""
         if rest and self.instance:
             cause = "is not an option, and a Method carries its own settings"
             raise InputError(cause, setting=next(iter(rest)))
         return replace(self, given=(*self.given, *rest.items()), preset=preset)
 
     def build(self) -> Method:
-        """The method, with whatever is left to derive still AUTO."""
+        """Return the method. The settings that `prepare` will derive are still AUTO."""
         if self.instance:
             method = replace(self.instance, **dict(self.given)) if self.given else self.instance
         else:
@@ -99,10 +118,10 @@ class MethodChoice:
         return method.with_preset(self.preset) if self.preset else method
 
     def automatic(self) -> str:
-        """The paper's method where there are step sizes for it, else the one that needs none."""
+        """Resolve "auto": the paper's method if a preset or its settings are given, and else dpdm-edge."""
         given = dict(self.given)
         if "freeze_ratio" in given:
             return "gdpdm+"
         if str(given.get("inner_steps", 1)) != "1":
             return "gdpdm"
-        return "dpdm" if self.preset or given.keys() & {*_PAPER_STEPS, "inner_steps"} else "dpdm-edge"
+        return "dpdm" if self.preset or given.keys() & {*_DPDM_SETTINGS, "inner_steps"} else "dpdm-edge"

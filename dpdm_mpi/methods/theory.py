@@ -13,19 +13,48 @@ from dpdm_mpi.options import converted, number
 
 @dataclass(frozen=True)
 class Guarantee:
-    """With the steps β and γ, the potential 7·(dual gap) + (primal gap) falls by `rate` every iteration."""
+    """Step sizes with which DPDM is proven to converge, and the proven rate. `guarantee` returns this.
+
+    With the steps `beta` and `gamma`, every iteration multiplies the potential 7·(dual gap) + (primal gap) by
+    `rate` or less.
+
+    Attributes
+    ----------
+    beta : float
+        The primal step size β.
+    gamma : float
+        The dual step size γ that has the best proven rate.
+    gamma_max : float
+        With this β, every positive γ below this value is proven to converge.
+    decrease : float
+        1 − `rate`. It is stored because it is often too small to be recovered from `rate`.
+    rate : float
+        The factor by which the potential falls in an iteration.
+
+    Examples
+    --------
+    >>> from dpdm_mpi import guarantee
+    >>> proven = guarantee(mu=1, L=10, psi_min=0.1, psi_max=1, alpha=2.8, topology="paper-d036")
+    >>> proven.gamma < proven.gamma_max
+    True
+    >>> print(f"{proven.decrease:.2e}, {proven.iterations(1e-20):.1e}")
+    2.21e-07, 2.1e+08
+    """
 
     beta: float
-    gamma: float  # The dual step with the best proven rate.
-    gamma_max: float  # With this β, any γ below it is proven to converge.
-    decrease: float  # 1 − rate, which is often too small to survive that subtraction.
+    gamma: float
+    gamma_max: float
+    decrease: float
 
     @property
     def rate(self) -> float:
         return 1 - self.decrease
 
     def iterations(self, factor: float) -> int:
-        """Enough to multiply the potential by `factor`. The potential goes as the error squared."""
+        """Return the number of iterations that is proven to multiply the potential by `factor` or less.
+
+        The potential is proportional to the squared error, so a factor of 1e-20 stands for ten digits.
+        """
         if not 0 < factor <= 1:
             raise InputError(f"factor must be above 0 and at most 1, not {factor}")
         return math.ceil(math.log(factor) / math.log1p(-self.decrease))
@@ -45,16 +74,57 @@ def guarantee(
     inner_steps: int = 1,
     r_start: float = 1.0,
 ) -> Guarantee:
-    """Steps with which DPDM, or GDPDM with `inner_steps` above 1, is proven to converge, and how fast.
+    """Compute step sizes with which DPDM or GDPDM is proven to converge, and the proven rate.
 
-    mu, L: bounds on the eigenvalues of every ∇²f_i.
-    psi_min, psi_max: bounds on the eigenvalues of every H_i over the whole run. Nothing enforces them.
-    topology: a `Topology`, a graph file, a networkx graph, or a name together with `nodes`.
-    The rest are the method's settings of those names.
+    This evaluates the paper's Theorem 3.7, with the constants that its proof supports. It needs no MPI.
+
+    Parameters
+    ----------
+    mu, L : float
+        A lower and an upper bound on the eigenvalues of every node's Hessian ∇²f_i.
+    psi_min, psi_max : float
+        A lower and an upper bound on the eigenvalues of every node's quasi-Newton matrix H_i over the whole
+        run. They are an assumption of the theorem, which the solver does not enforce.
+    alpha : float
+        The method's penalty α on disagreement between neighbours.
+    topology : str, path or networkx.Graph
+        The graph: a name such as ``"ring"``, a file, or a networkx graph.
+    nodes : int, optional
+        The number of nodes, if `topology` does not determine it.
+    theta, omega_min, r_start : float, optional
+        The method's settings of these names.
+    inner_steps : int, default 1
+        The number S of primal steps in an iteration. It is 1 for DPDM, and larger for GDPDM.
+
+    Returns
+    -------
+    Guarantee
+        The step sizes ``beta`` and ``gamma``, the ``rate``, and ``iterations(factor)``.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, the graph has one node, or `theta` is too large for the theorem.
+
+    Examples
+    --------
+    >>> from dpdm_mpi import guarantee
+    >>> proven = guarantee(mu=1, L=10, psi_min=0.1, psi_max=1, alpha=2.8, topology="paper-d036")
+    >>> print(f"beta {proven.beta:.3g}, gamma {proven.gamma:.3g}")
+    beta 0.0376, gamma 1.53e-05
     """
-    names = "mu", "L", "psi_min", "psi_max", "alpha", "omega_min", "theta", "r_start"
-    for name, value in zip(names, (mu, L, psi_min, psi_max, alpha, omega_min, theta, r_start), strict=True):
-        converted(name, value, number(float, 0, None if name in ("theta", "r_start") else 0, parse=False))
+    positive = {
+        "mu": mu,
+        "L": L,
+        "psi_min": psi_min,
+        "psi_max": psi_max,
+        "alpha": alpha,
+        "omega_min": omega_min,
+    }
+    for name, value in positive.items():
+        converted(name, value, number(float, at_least=0, above=0, parse=False))
+    for name, value in (("theta", theta), ("r_start", r_start)):
+        converted(name, value, number(float, at_least=0, parse=False))
     converted("inner_steps", inner_steps, number(int, 1, parse=False))
     if mu > L or psi_min > psi_max:
         raise InputError("mu must be at most L, and psi_min at most psi_max")
@@ -70,14 +140,15 @@ def guarantee(
 
     L_aug = L + alpha * rho
     mu_g, L_g = graph.sigma / L_aug, rho / mu
-    # The first iteration's P is not clipped.
+    # The dual scaling P is at most 1/omega_min, except in the first iteration, where it is not clipped.
     P_max = max(1 / omega_min, 1 / (1 + r_start))
     alpha_max = alpha + rho * P_max / (1 - float(graph.self_weights.max()))
     beta = (0.5 if inner_steps == 1 else 1.0) / (psi_max * L_aug)
     # H − θα·HZH lies between H − θαρ·H², which is concave in H, and H.
     beta_1 = beta * min(psi * (1 - theta * alpha * rho * psi) for psi in (psi_min, psi_max))
 
-    # The share that each part of the potential loses in an iteration, given e = L_g·γ·ᾱ.
+    # These give the fraction by which the dual and the primal gap fall in an iteration, as functions of the
+    # scaled dual step e = L_g·γ·alpha_max.
     def dual(e: float) -> float:
         return 4 / 7 * (1 - 4 * e) * e * mu_g * alpha / (L_g * alpha_max)
 
@@ -88,13 +159,16 @@ def guarantee(
         return -math.expm1(growth + inner_steps * math.log1p(-beta_1 * mu))
 
     # `primal` falls with e, and `dual` rises up to e = 1/8.
-    best = _largest(lambda e: primal(e) >= dual(e), 1 / 8)
-    limit = _largest(lambda e: primal(e) > 0, 1 / 4)
+    best = _last_true(lambda e: primal(e) >= dual(e), 1 / 8)
+    limit = _last_true(lambda e: primal(e) > 0, 1 / 4)
     return Guarantee(beta, best / (L_g * alpha_max), limit / (L_g * alpha_max), dual(best))
 
 
-def _largest(holds: Callable[[float], bool], high: float) -> float:
-    """Where in [0, high] `holds` ends, never beyond it: a root finder could land on the wrong side."""
+def _last_true(holds: Callable[[float], bool], high: float) -> float:
+    """Find by bisection the largest point of [0, high] at which `holds` is true.
+
+    A library's root finder could return a point just past the boundary, where the theorem does not apply.
+    """
     low = 0.0
     while low < (middle := (low + high) / 2) < high:
         low, high = (middle, high) if holds(middle) else (low, middle)
