@@ -63,14 +63,14 @@ def test_edge_lists_written_by_networkx(graph, separator, attributes, encoding, 
 @given(graphs(), st.sampled_from(" ,;\t"), st.sampled_from(["%d", "%.1f", "%.18e"]))
 def test_matrices_written_by_numpy(graph, separator, form):
     data = io.BytesIO()
-    np.savetxt(data, graph.adjacency(), form, separator, header="adjacency")
+    np.savetxt(data, graph.adjacency().toarray(), form, separator, header="adjacency")
     assert_reads_as(graph, data.getvalue())
 
 
 @seeded
 @given(graphs())
 def test_diameter_agrees_with_networkx(graph):
-    assert set(diameter_bounds(graph)) == {nx.diameter(nx.from_numpy_array(graph.adjacency()))}
+    assert set(diameter_bounds(graph)) == {nx.diameter(nx.from_numpy_array(graph.adjacency().toarray()))}
 
 
 CELLS = st.sampled_from([*AWKWARD, "", "", "0", "1", "2", '"', "1/0", "1e999", "²"])

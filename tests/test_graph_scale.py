@@ -93,19 +93,19 @@ def test_the_sparse_solver_against_the_dense_one(name, decades):
 def test_diameters(name):
     G = AWKWARD[name]()
     graph = from_pairs(len(G), list(G.edges))
-    assert set(search.diameter_bounds(graph)) == {sp.csgraph.shortest_path(graph.links()).max()}
+    assert set(search.diameter_bounds(graph)) == {sp.csgraph.shortest_path(graph.adjacency()).max()}
 
 
 def test_a_diameter_that_the_search_leaves_open_has_a_note(monkeypatch):
-    monkeypatch.setattr(search, "_PASSES", 0)
-    monkeypatch.setattr(search, "_ROUNDS", 1)
+    monkeypatch.setattr(search, "_PASSES_PER_BATCH", 0)
+    monkeypatch.setattr(search, "_MAX_BATCHES", 1)
     graph = build_topology(with_tail(nx.cycle_graph(500), 1), None)
     assert graph.diameter <= 251 <= int(graph.notes[0].split("at most")[1])
 
 
 def test_a_graph_of_up_to_1024_nodes_has_the_dense_solvers_bits():
     graph = build_topology("ring", 1024)
-    Z = -graph.links(graph.edge_weights).toarray()
+    Z = -graph.adjacency(graph.edge_weights).toarray()
     values = np.linalg.eigvalsh(Z - np.diag(Z.sum(axis=1)))
     assert (graph.sigma, graph.rho) == (values[1], values[-1])
 
@@ -133,7 +133,7 @@ def test_sparse_files_and_weights_stay_sparse(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MAX_BYTES", 1 << 20)  # Reserved and never touched, but traced.
     n = 6000
     ring = build_topology("ring", n)
-    W = ring.links(0.25) + 0.5 * sp.identity(n)
+    W = ring.adjacency(0.25) + 0.5 * sp.identity(n)
     (tmp_path / "g.mtx").write_bytes(serialize(ring, Path("g.mtx")))
     with no_dense_matrix(n):
         graph = build_topology(tmp_path / "g.mtx", n, W)

@@ -1,4 +1,7 @@
-"""From what the user names to a checked `Topology`. Serial and deterministic."""
+"""Builds a checked `Topology` from what the user names, as in `build_topology("grid:2x5", 10)`.
+
+Nothing here uses MPI, and the same input always gives the same graph.
+"""
 
 import difflib
 import os
@@ -21,46 +24,57 @@ from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.graphs.weights import RULES, TOLERANCE, apply_matrix
 from dpdm_mpi.textio import counted, some
 
-# Below this, σ is lost in the eigensolver's rounding.
+# A smaller σ cannot be told from the eigensolver's rounding error.
 _SMALLEST_SIGMA = 1e-13
 
 
 def shipped_graphs() -> dict[str, Path]:
-    """The wheel has them inside the package; a checkout, installed editable or not at all, beside it."""
+    """Return the files of the graphs that come with the package, by name.
+
+    A wheel has their folder inside the package, and a checkout has it beside the package.
+    """
     package = Path(__file__).resolve().parent.parent
     folder = package / "topologies" if (package / "topologies").is_dir() else package.parent / "topologies"
     return {path.stem: path for path in sorted(folder.glob("*.edges"))}
 
 
 def build_topology(source: Any, size: int | None, weights: Any = "metropolis") -> Topology:
-    """Every fault is an InputError.
+    """Return a connected graph with its mixing weights, or raise InputError.
 
-    source: a name, a generator with parameters, a file or a networkx graph.
-    size: the number of ranks, or None to take it from the graph.
-    weights: the name of a rule, a file with W, or W itself, (N, N), with rows in rank order.
+    `source` is a name, a generator with parameters, a file or a networkx graph.
+    `size` is the number of ranks, or None to take it from the graph.
+    `weights` is the name of a rule, a file that holds W, or the N×N matrix W with its rows in rank order.
     """
-    name, graph = _graph(source, size)
+    name, graph = _named_graph(source, size)
     if size is not None and size != graph.size:
         nodes = f"{counted(graph.size, 'node')}{f' ({some(graph.labels, 12)})' if graph.labels else ''}"
         fix = f"each rank is one node, so use {counted(graph.size, 'rank')} or choose another graph"
         raise InputError(f"{name} has {nodes}, not {size}; {fix}")
-    if apart := graph.unreachable():
-        cut_off = some(graph.named(apart))
+    if unreachable := graph.unreachable():
+        cut_off = some(graph.named(unreachable))
         raise InputError(f"{name} is not connected: no path leads from the other nodes to {cut_off}")
-    rule, graph, w = _weigh(graph, weights)
-    sigma, rho = spectrum(graph, w)
+    rule, graph, edge_weights = _mixing_weights(graph, weights)
+    sigma, rho = spectrum(graph, edge_weights)
     if rule not in RULES:
         _check_spectrum(rule, sigma, rho)
     diameter, at_most = diameter_bounds(graph)
     if diameter < at_most:
         note = f"the diameter is the longest distance that a limited search found; it is at most {at_most}"
         graph = replace(graph, notes=(*graph.notes, note))
-    measures: dict[str, Any] = {"sigma": sigma, "rho": rho, "diameter": diameter, "levels": levels(graph)}
-    return Topology(**vars(graph), name=name, edge_weights=w, weighting=rule, **measures)
+    return Topology(
+        **vars(graph),
+        name=name,
+        edge_weights=edge_weights,
+        weighting=rule,
+        sigma=sigma,
+        rho=rho,
+        diameter=diameter,
+        levels=levels(graph),
+    )
 
 
-def _graph(source: Any, size: int | None) -> tuple[str, Graph]:
-    networkx = sys.modules.get("networkx")  # Whoever has one of its graphs has imported it.
+def _named_graph(source: Any, size: int | None) -> tuple[str, Graph]:
+    networkx = sys.modules.get("networkx")  # A caller that has a networkx graph has imported it.
     if networkx and isinstance(source, networkx.Graph):
         return str(source.name or "networkx graph"), from_networkx(source, "the networkx graph")
     if not isinstance(source, str | os.PathLike):
@@ -84,7 +98,7 @@ def _by_name(source: str, size: int | None) -> tuple[str, Graph] | None:
 
 
 def _file(source: str | os.PathLike[str], what: str, names: list[str]) -> GraphFile:
-    """A bare word that is not a file is taken for a mistyped name."""
+    """Return the file that `source` names. A bare word that is no file is reported as a misspelt name."""
     if isinstance(source, str):
         word = source.partition(":")[0]
         if not (set(word) & {"/", "."} or os.path.exists(word) or os.path.exists(source)):
@@ -94,7 +108,8 @@ def _file(source: str | os.PathLike[str], what: str, names: list[str]) -> GraphF
     return GraphFile.named(source)
 
 
-def _weigh(graph: Graph, weights: Any) -> tuple[str, Graph, Vector]:
+def _mixing_weights(graph: Graph, weights: Any) -> tuple[str, Graph, Vector]:
+    """Return the name of the weights, the graph without its edges of weight 0, and the edge weights."""
     if isinstance(weights, str) and weights.lower() in RULES:
         return weights.lower(), graph, RULES[weights.lower()](graph)
     if isinstance(weights, str | os.PathLike):

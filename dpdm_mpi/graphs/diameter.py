@@ -1,60 +1,87 @@
-"""The diameter of a connected graph, in time and memory that grow with its edges."""
+"""The diameter of a connected graph, in time and memory proportional to its number of edges.
+
+A node's eccentricity is its greatest distance from any other node, and the diameter is the greatest
+eccentricity. Searches from a few nodes bound all eccentricities by the triangle inequality. Nodes whose upper
+bound is no more than the longest distance found so far need no search of their own.
+"""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdm_mpi.graphs.graph import Graph, from_pairs, hops
+from dpdm_mpi.graphs.graph import Graph, distances, from_pairs
 
-# No method finds every graph's diameter in linear time, so the search has this many rounds of 16 sources.
-_ROUNDS = 64
-# A round's work, in passes over the edges by `_farthest`.
-_PASSES = 640
+# No known algorithm finds every graph's diameter in linear time, so the search is limited to this many
+# batches of up to 16 sources.
+_MAX_BATCHES = 64
+# The work of one batch, measured in passes of `_greatest_distance` over the edges.
+_PASSES_PER_BATCH = 640
+# `_greatest_distance` gives each source one bit of a uint64.
+_SOURCES_PER_WORD = 64
 
 
 def diameter_bounds(graph: Graph) -> tuple[int, int]:
-    """They are equal, unless the graph is large and long and most of its nodes are about equally remote."""
-    links = graph.links()
-    if _alike_from_every_node(graph):
-        longest = int(hops(links, 0).max())
+    """Return a lower and an upper bound on the diameter.
+
+    The bounds are equal unless the graph is large and long, and most nodes have about the same eccentricity.
+    """
+    adjacency = graph.adjacency()
+    if _is_vertex_transitive(graph):
+        longest = int(distances(adjacency, 0).max())
         return longest, longest
-    # Bounds on each node's eccentricity. A search from a central node lowers the upper ones, and a search
-    # from a remote one raises `longest`.
-    longest, lower, upper = 0, np.zeros(graph.size, np.int64), np.full(graph.size, graph.size)
-    left = np.arange(graph.size)
-    for done in range(1, _ROUNDS + 1):
-        central, remote = left[np.argsort(lower[left])[:4]], left[np.argsort(upper[left])[-4:]]
-        found = hops(links, np.unique([*central, *remote, *left[:: len(left) // 8 + 1]]))
+    # `lower` and `upper` bound each node's eccentricity. A search from a central node lowers the upper
+    # bounds, and a search from a remote node raises `longest`.
+    lower = np.zeros(graph.size, np.int64)
+    upper = np.full(graph.size, graph.size)
+    longest = 0
+    candidates = np.arange(graph.size)
+    for done in range(1, _MAX_BATCHES + 1):
+        central = candidates[np.argsort(lower[candidates])[:4]]
+        remote = candidates[np.argsort(upper[candidates])[-4:]]
+        found = distances(adjacency, np.unique([*central, *remote, *candidates[:: len(candidates) // 8 + 1]]))
         eccentricity = found.max(axis=1, keepdims=True)
         longest = max(longest, int(eccentricity.max()))
         lower = np.maximum(lower, np.maximum(found, eccentricity - found).max(axis=0))
         upper = np.minimum(upper, (found + eccentricity).min(axis=0))
-        left = np.flatnonzero(upper > longest)
-        if len(left) * longest <= 64 * _PASSES * done:
-            longest = max([longest, *(_farthest(links, left[k : k + 64]) for k in range(0, len(left), 64))])
+        candidates = np.flatnonzero(upper > longest)
+        # Search from all remaining candidates once that takes no more work than has been done so far.
+        if len(candidates) * longest <= _SOURCES_PER_WORD * _PASSES_PER_BATCH * done:
+            for k in range(0, len(candidates), _SOURCES_PER_WORD):
+                longest = max(longest, _greatest_distance(adjacency, candidates[k : k + _SOURCES_PER_WORD]))
             return longest, longest
     return longest, int(upper.max())
 
 
-def _farthest(links: Any, sources: NDArray[np.intp]) -> int:
-    """The largest distance from any of up to 64 sources. Each has one bit of a word that every node holds."""
-    seen, distance = np.zeros(links.shape[0], np.uint64), 0
+def _greatest_distance(adjacency: Any, sources: NDArray[np.intp]) -> int:
+    """Return the greatest distance from any of the sources to any node.
+
+    This runs the breadth-first searches of all sources at once. Every node holds a word, whose bit k says
+    that the search from source k has reached it.
+    """
+    seen = np.zeros(adjacency.shape[0], np.uint64)
     seen[sources] = np.uint64(1) << np.arange(len(sources), dtype=np.uint64)
-    everyone, neighbors = np.bitwise_or.reduce(seen), links.indices.astype(np.intp)
-    while (seen != everyone).any():
-        seen |= np.bitwise_or.reduceat(seen[neighbors], links.indptr[:-1])
+    all_sources = np.bitwise_or.reduce(seen)
+    neighbors = adjacency.indices.astype(np.intp)
+    distance = 0
+    while (seen != all_sources).any():
+        seen |= np.bitwise_or.reduceat(seen[neighbors], adjacency.indptr[:-1])
         distance += 1
     return distance
 
 
-def _alike_from_every_node(graph: Graph) -> bool:
-    """True for any ring, and where the ranks form a lattice that can be rolled along each of its axes."""
-    n, degrees, stride = graph.size, graph.degrees, 1
+def _is_vertex_transitive(graph: Graph) -> bool:
+    """Whether the graph is known to look the same from every node, so that one search gives its diameter.
+
+    This recognises rings, complete graphs, and lattices of ranks that a cyclic shift along any axis maps onto
+    themselves. It can miss other such graphs.
+    """
+    n, degrees = graph.size, graph.degrees
     if degrees.min() != degrees.max():
         return False
     if degrees[0] in (2, n - 1):
         return True
+    stride = 1
     for block in (k for k in range(2, n + 1) if n % k == 0):
         if block % stride == 0:
             rolled = np.roll(np.arange(n).reshape(-1, block), stride, axis=1).ravel()

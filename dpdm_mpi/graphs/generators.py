@@ -1,4 +1,4 @@
-"""Graphs by name: `ring`, `ring:12`, `grid:2x5`, `random:density=0.36,seed=1`."""
+"""Generates graphs by name, such as `ring`, `ring:12`, `grid:2x5` or `random:density=0.36,seed=1`."""
 
 import math
 import re
@@ -16,8 +16,9 @@ from dpdm_mpi.graphs.graph import Graph, check_size, from_pairs
 from dpdm_mpi.graphs.io.options import parse_options
 
 
-def _circulant(n: int, hops: list[int]) -> Graph:
-    return from_pairs(n, [(i, (i + hop) % n) for hop in hops for i in range(n)])
+def _circulant(n: int, offsets: list[int]) -> Graph:
+    """Link each rank i to i + offset modulo n, for each of the offsets."""
+    return from_pairs(n, [(i, (i + offset) % n) for offset in offsets for i in range(n)])
 
 
 def _exponential(n: int) -> Graph:
@@ -49,13 +50,18 @@ def _sides(shape: str) -> list[int]:
 
 
 def _squarest(n: int) -> str:
+    """Return the two-dimensional shape with n nodes that is closest to a square."""
     rows = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
     return f"{rows}x{n // rows}"
 
 
 @dataclass(frozen=True)
 class Generator:
-    """`defaults` gives each parameter's value for n nodes; the type of that value is the parameter's."""
+    """A family of graphs, with its `summary` for `--help`.
+
+    `defaults` has a function for each parameter, which returns the default on n nodes. A value that the user
+    gives is converted to the type of that default.
+    """
 
     build: Callable[..., Graph]
     summary: str
@@ -104,9 +110,12 @@ def generator_name(source: str) -> str | None:
 
 
 def generate(name: str, parameters: str, size: int | None) -> tuple[str, Graph]:
-    """The graph, and a name for it that spells out every parameter. Its own parameters win over `size`."""
+    """Return a name that spells out every parameter, and the graph.
+
+    A number of nodes or a shape among the `parameters` overrides `size`.
+    """
     generator = GENERATORS[name]
-    items = [_keyed(item.strip(), generator) for item in parameters.split(",") if item.strip()]
+    items = [_with_key(item.strip(), generator) for item in parameters.split(",") if item.strip()]
     given = parse_options(items, ["nodes", *generator.defaults], name)
     try:
         n = _node_count(given, size)
@@ -119,7 +128,8 @@ def generate(name: str, parameters: str, size: int | None) -> tuple[str, Graph]:
     return f"{name}:{spelled}" if spelled else name, graph
 
 
-def _keyed(item: str, generator: Generator) -> str:
+def _with_key(item: str, generator: Generator) -> str:
+    """Expand the short forms `12` and `2x5` to `nodes=12` and `shape=2x5`."""
     if item.isdigit():
         return f"nodes={item}"
     return f"shape={item}" if "=" not in item and "shape" in generator.defaults else item

@@ -1,4 +1,7 @@
-"""Seeded random graphs, always connected. networkx is slow to import, so each imports it when called."""
+"""Seeded random graphs, which are always connected.
+
+networkx is slow to import, so each function imports it when called.
+"""
 
 import random
 from collections.abc import Callable
@@ -10,14 +13,18 @@ from numpy.typing import NDArray
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import Graph, from_pairs
 
-_DRAWS = 100
-# Up to here a number for every free pair is shuffled, in 134 MB at most. A change would give some seeds
-# another graph.
-_MOST_LISTED_NODES, _LEAST_LISTED_DENSITY = 8192, 0.05
+_MAX_DRAWS = 100
+# Up to this many nodes, or from this density on, `with_density` shuffles a list of all unlinked pairs. At the
+# node limit that list takes 134 MB. Changing either limit would give some seeds another graph.
+_MAX_NODES_TO_SHUFFLE = 8192
+_MIN_DENSITY_TO_SHUFFLE = 0.05
 
 
 def with_density(n: int, density: float, seed: int) -> Graph:
-    """A uniform spanning tree plus uniform edges: drawing until connected would never end when sparse."""
+    """Draw a uniform spanning tree, and add uniformly chosen edges until the density is reached.
+
+    Drawing whole graphs until one is connected would hardly ever end at a low density.
+    """
     import networkx as nx
 
     possible = n * (n - 1) // 2
@@ -27,19 +34,23 @@ def with_density(n: int, density: float, seed: int) -> Graph:
     if wanted < n - 1:
         cause = f"density {density:g} gives {wanted} edges, and {n} nodes need {n - 1} to be connected"
         raise InputError(f"{cause}; use at least {2 / n:.6g}")
-    tree = from_pairs(n, list(nx.random_labeled_tree(n, seed=seed).edges))
+    graph = from_pairs(n, list(nx.random_labeled_tree(n, seed=seed).edges))
     # RandomState, because numpy promises to keep its stream from one release to the next.
-    rng, graph = np.random.RandomState(seed), tree
-    if n <= _MOST_LISTED_NODES or density >= _LEAST_LISTED_DENSITY:
-        return from_pairs(n, np.concatenate([tree.edges, _shuffled_pairs(tree, wanted - (n - 1), rng)]))
+    rng = np.random.RandomState(seed)
+    if n <= _MAX_NODES_TO_SHUFFLE or density >= _MIN_DENSITY_TO_SHUFFLE:
+        return from_pairs(n, np.concatenate([graph.edges, _shuffled_pairs(graph, wanted - (n - 1), rng)]))
     while missing := wanted - len(graph.edges):  # Loops and repeats are dropped, and drawn again.
         graph = from_pairs(n, np.concatenate([graph.edges, rng.randint(n, size=(missing, 2))]))
     return graph
 
 
 def _shuffled_pairs(tree: Graph, count: int, rng: np.random.RandomState) -> NDArray[np.int64]:
-    """The first of the pairs that are not in the tree. Pairs i < j are numbered row by row."""
-    rows, (i, j) = np.arange(tree.size), tree.edges.T
+    """Choose `count` pairs at random from those that are not edges of the tree.
+
+    The pairs i < j are numbered row by row, and only their numbers are shuffled.
+    """
+    rows = np.arange(tree.size)
+    i, j = tree.edges.T
     starts = rows * (2 * tree.size - rows - 1) // 2
     taken = np.sort(starts[i] + j - i - 1)
     free = np.arange(starts[-1] - len(taken), dtype=np.min_scalar_type(starts[-1]))
@@ -65,7 +76,7 @@ def regular(n: int, degree: int, seed: int) -> Graph:
 
 
 def small_world(n: int, degree: int, rewire: float, seed: int) -> Graph:
-    """Watts and Strogatz's: a ring with `degree` nearest neighbours, each edge moved with chance `rewire`."""
+    """Draw a Watts–Strogatz graph: a ring lattice whose edges are each moved with probability `rewire`."""
     import networkx as nx
 
     if degree % 2 or not 2 <= degree <= max(n - 1, 2):
@@ -76,16 +87,17 @@ def small_world(n: int, degree: int, rewire: float, seed: int) -> Graph:
 
 
 def geometric(n: int, radius: float, seed: int) -> Graph:
-    """Points in the unit square, linked when within `radius`."""
+    """Draw points in the unit square, and link those that are within `radius` of each other."""
     import networkx as nx
 
     return _connected(n, seed, lambda rng: nx.random_geometric_graph(n, radius, seed=rng), "radius")
 
 
 def _connected(n: int, seed: int, draw: Callable[[random.Random], Any], remedy: str = "degree") -> Graph:
+    """Repeat `draw` until the graph is connected. If none is, advise raising the parameter `remedy`."""
     rng = random.Random(seed)
-    for _ in range(_DRAWS):
+    for _ in range(_MAX_DRAWS):
         graph = from_pairs(n, list(draw(rng).edges))
         if not graph.unreachable():
             return graph
-    raise InputError(f"none of {_DRAWS} draws on {n} nodes was connected; raise {remedy}")
+    raise InputError(f"none of {_MAX_DRAWS} draws on {n} nodes was connected; raise {remedy}")

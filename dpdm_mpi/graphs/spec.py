@@ -1,4 +1,7 @@
-"""A graph as the user names it. Apart from the readers, which only rank 0 needs to import."""
+"""The options that name a graph and its mixing weights.
+
+They are kept apart from the graph readers, which only rank 0 needs to import.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +28,7 @@ class GraphSpec(Options):
     weights: Any = option("metropolis", None, "RULE|FILE", "metropolis, laplacian, or a file that holds W")
 
     def names(self, size: int) -> tuple[str, str] | None:
-        """The graph and its weights as text, unless one is given as an object."""
+        """Return the names of the graph and its weights, or None if either was given as an object."""
         named = default_source(size) if self.topology is None else self.topology, self.weights
         return named if all(isinstance(name, str) for name in named) else None
 

@@ -12,14 +12,15 @@ from dpdm_mpi.graphs.graph import Graph
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Topology(Graph):
-    """`sigma` and `rho` are the smallest positive and largest eigenvalue of I − W.
+    """A connected graph with its mixing matrix W.
 
-    A single node has no positive eigenvalue; both are then 1, so that formulas need no special case.
+    `sigma` and `rho` are the smallest positive and the largest eigenvalue of I − W. A single node has no
+    positive eigenvalue; both are then 1, so that formulas need no special case.
     """
 
     name: str
-    edge_weights: Vector  # (m,), w_ij
-    weighting: str
+    edge_weights: Vector  # w_ij for each row of `edges`.
+    weighting: str  # The name of the rule or file that the weights came from.
     sigma: float
     rho: float
     diameter: int
@@ -27,33 +28,34 @@ class Topology(Graph):
 
     @property
     def kappa(self) -> float:
+        """The graph's condition number, κ_g = ρ/σ."""
         return self.rho / self.sigma
 
     @property
     def self_weights(self) -> Vector:
-        """w_ii for every node."""
-        given = np.bincount(self.edges.ravel(), np.repeat(self.edge_weights, 2), minlength=self.size)
-        return 1.0 - given.astype(np.float64)
+        """The diagonal of W."""
+        off_diagonal = np.bincount(self.edges.ravel(), np.repeat(self.edge_weights, 2), minlength=self.size)
+        return 1.0 - off_diagonal.astype(np.float64)
 
     def edges_of(self, rank: int) -> NDArray[np.intp]:
-        """Their numbers, by rising neighbour."""
+        """Return the indices of a node's edges, in ascending order of the neighbour at the other end."""
         edges = np.flatnonzero((self.edges == rank).any(axis=1))
         return edges[np.argsort(self.edges[edges].sum(axis=1))]
 
     def neighbors(self, rank: int) -> tuple[list[int], Vector]:
-        """A node's neighbours in ascending order, and w_ij for each."""
+        """Return a node's neighbours in ascending order, and w_ij for each."""
         edges = self.edges_of(rank)
         return (self.edges[edges].sum(axis=1) - rank).tolist(), self.edge_weights[edges]
 
     def matrix(self) -> Matrix:
-        """W, dense."""
+        """Return W as a dense matrix."""
         W = np.diag(self.self_weights)
         i, j = self.edges.T
         W[i, j] = W[j, i] = self.edge_weights
         return W
 
     def record(self) -> dict[str, Any]:
-        """All that is needed to rebuild it, as JSON values."""
+        """Return everything that is needed to rebuild the topology, as JSON values."""
         return {
             "name": self.name,
             "nodes": self.size,

@@ -12,7 +12,7 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.graphs.graph import hops
+from dpdm_mpi.graphs.graph import distances
 from dpdm_mpi.graphs.topology import Topology
 
 _FORMATS = ("png", "svg", "pdf")
@@ -126,9 +126,11 @@ def layout(topology: Topology) -> Matrix:
 
 def _by_distances(topology: Topology) -> Matrix:
     """Multidimensional scaling of the distances from a few nodes, each as far as can be from the others."""
-    links, nearest, rows = topology.links(), np.array(topology.levels), []
+    adjacency = topology.adjacency()
+    nearest = np.array(topology.levels)  # Each node's distance from the nearest pivot so far.
+    rows = []
     for _ in range(_PIVOTS):
-        rows.append(hops(links, nearest.argmax()))
+        rows.append(distances(adjacency, nearest.argmax()))
         nearest = np.minimum(nearest, rows[-1])
     squares = np.square(rows, dtype=np.float64).T
     squares -= squares.mean(axis=0)

@@ -1,4 +1,7 @@
-"""Graphs that come through networkx: its objects, GraphML, GEXF, GML and Pajek. It is imported on demand."""
+"""Reads graphs through networkx: its own objects, and GraphML, GEXF, GML and Pajek files.
+
+networkx is slow to import, so each function imports it when called.
+"""
 
 import io
 import re
@@ -15,23 +18,24 @@ from dpdm_mpi.graphs.io.options import GraphFile
 from dpdm_mpi.textio import quoted
 
 _NAMESPACES = {"graphml": "{http://graphml.graphdrawing.org/xmlns}", "gexf": "{http://www.gexf.net/1.2draft}"}
-_TITLES = {"graphml": "GraphML", "gexf": "GEXF", "gml": "GML", "pajek": "Pajek"}
+_FORMAT_NAMES = {"graphml": "GraphML", "gexf": "GEXF", "gml": "GML", "pajek": "Pajek"}
 
 
-def from_networkx(G: Any, origin: str, undirect: str = "pass G.to_undirected()") -> Graph:
-    """`undirect` tells the user how to have one-way edges accepted."""
+def from_networkx(G: Any, origin: str, one_way_advice: str = "pass G.to_undirected()") -> Graph:
+    """Convert a networkx graph. Messages call it `origin`, and give the advice if an edge has no reverse."""
     name = {node: str(node) for node in G}
     if not name:
         raise InputError(f"{origin} has no nodes")
     label, count = Counter(name.values()).most_common(1)[0]
     if count > 1:
         raise InputError(f"{origin} has {count} different nodes that are all written {label!r}")
-    edges, notes = list(G.edges()), []
+    edges = list(G.edges())
+    notes = []
     if G.is_directed():
         for u, v in edges:
             if not G.has_edge(v, u):
                 one_way = f"{origin} is directed, and the edge from {u} to {v} has no reverse"
-                raise InputError(f"{one_way}; links work both ways, so {undirect}")
+                raise InputError(f"{one_way}; links work both ways, so {one_way_advice}")
     if any(weight not in (None, 1) for *_, weight in G.edges(data="weight")):
         notes.append("ignored the graph's own edge weights; mixing weights are given separately")
     if list(name.values()) != rank_order(name.values()):
@@ -40,7 +44,10 @@ def from_networkx(G: Any, origin: str, undirect: str = "pass G.to_undirected()")
 
 
 def read_interchange(file: GraphFile, kind: str, data: bytes, text: str) -> Graph:
-    """XML declares its own encoding, so it is read from `data`; the other formats from `text`."""
+    """Read a file of this kind.
+
+    XML declares its own encoding and is read from `data`, the rest from `text`.
+    """
     import networkx as nx
 
     try:
@@ -53,7 +60,7 @@ def read_interchange(file: GraphFile, kind: str, data: bytes, text: str) -> Grap
     except SyntaxError as error:
         raise file.fault(f"is not well-formed XML: {error}") from None
     except Exception as error:  # On damaged input, networkx's parsers raise errors of many types.
-        raise file.fault(f"is not {_TITLES[kind]} that can be read: {str(error)[:200]}") from None
+        raise file.fault(f"is not {_FORMAT_NAMES[kind]} that can be read: {str(error)[:200]}") from None
     notes = []
     labels = {node: str(text) for node, text in G.nodes(data="label", default="") if kind != "graphml"}
     if len(set(labels.values()) - {""}) == len(G):
@@ -68,18 +75,23 @@ def read_interchange(file: GraphFile, kind: str, data: bytes, text: str) -> Grap
 
 
 def _parse_xml(kind: str, data: bytes) -> Any:
-    """networkx would read the first of several graphs, merge repeated nodes and invent missing ones."""
+    """Parse GraphML or GEXF, after checking for faults that networkx would pass over.
+
+    networkx reads only the first of several graphs, merges repeated nodes, and adds nodes that are not
+    declared.
+    """
     from xml.etree import ElementTree
 
     import networkx as nx
 
-    root, namespace = ElementTree.fromstring(data.lstrip(b" \t\r\n")), _NAMESPACES[kind]
+    root = ElementTree.fromstring(data.lstrip(b" \t\r\n"))
+    namespace = _NAMESPACES[kind]
     for element in root.iter():
         if kind == "gexf" or "}" not in element.tag:  # Each version of GEXF has a namespace of its own.
             element.tag = namespace + element.tag.rpartition("}")[2]
     graphs, nodes, edges = (list(root.iter(namespace + tag)) for tag in ("graph", "node", "edge"))
     if len(graphs) != 1:
-        wanted = f"one {_TITLES[kind]} graph, with none nested in it"
+        wanted = f"one {_FORMAT_NAMES[kind]} graph, with none nested in it"
         raise ValueError(f"expected {wanted}, but found {len(graphs)}")
     declared = Counter(node.get("id") for node in nodes)
     for name, count in declared.items():
@@ -101,7 +113,11 @@ def _parse_xml(kind: str, data: bytes) -> Any:
 
 
 def _parse_pajek(text: str) -> Any:
-    """By section and by number: networkx takes a second heading for an edge, and merges equal labels."""
+    """Parse a Pajek file, giving networkx one section at a time with the vertices named by number.
+
+    Given the whole file, networkx reads a second section's heading as an edge, and merges vertices that have
+    equal labels.
+    """
     import networkx as nx
 
     _, *sections = re.split(r"(?m)^[ \t]*\*", re.sub(r"(?im)^[ \t]*(%|\*network).*", "", text))
@@ -109,7 +125,8 @@ def _parse_pajek(text: str) -> Any:
         raise ValueError("it does not start with *Vertices and their number; is it format=edges?")
     check_size(int(size[1]))
     ids = [str(k + 1) for k in range(int(size[1]))]
-    numbered, parts = [f"*vertices {len(ids)}", *(f"{k} {k}" for k in ids)], []
+    numbered = [f"*vertices {len(ids)}", *(f"{k} {k}" for k in ids)]
+    parts = []
     for section in sections[1:]:
         heading, *rows = (line.split() for line in section.split("\n") if line.strip())
         kind = heading[0].lower()

@@ -1,4 +1,4 @@
-"""What nodes are called, and which rank each becomes."""
+"""Checks the names that a file gives its nodes, and assigns each node a rank."""
 
 import re
 import unicodedata
@@ -21,14 +21,17 @@ def is_number(text: str) -> bool:
 
 
 def canonical(label: str) -> str:
-    """01, 1.0 and 1e0 as 1; anything but a whole number as it is."""
+    """Write a whole number in one way, so that 01, 1.0 and 1e0 become 1. Other labels are unchanged."""
     if is_number(label) and (value := Decimal(label)) == int(value):
         return str(int(value))
     return label
 
 
 def rank_order(labels: Collection[str]) -> list[str]:
-    """Numbers by value; names by character, but n2 before n10. The order in the source plays no part."""
+    """Sort labels into the order of their ranks, which does not depend on their order in the source.
+
+    Numbers are sorted by value. Names are sorted by character, except that n2 comes before n10.
+    """
     if all(map(is_number, labels)):
         return sorted(labels, key=lambda label: (Decimal(label), label))
 
@@ -50,32 +53,40 @@ def check_names(file: GraphFile, first_line: dict[str, int]) -> None:
 
 
 def node_names(file: GraphFile, first_line: dict[str, int]) -> tuple[dict[str, str], list[str]]:
-    """The node that each cell of a table stands for, given the line where it first appears; and notes."""
+    """Return the node that each cell of a table stands for, and notes for the user.
+
+    `first_line` maps each distinct cell to the line on which it first appears. A cell that looks like a
+    mistake, or like another spelling of a node, is refused unless the user gave `labels=text`.
+    """
     check_names(file, first_line)
     if file.labels == "text":
         return {cell: cell for cell in first_line}, []
     numbers = sum(map(is_number, first_line))
     for cell, line in first_line.items():
-        if doubt := _doubt(cell, numbers, len(first_line) - numbers):
+        if doubt := _suspicion(cell, numbers, len(first_line) - numbers):
             fix = f"if it names a node, use {file.using('labels=text')}"
             raise file.fault(f"{quoted(cell)} {doubt}; {fix}", line)
     names = {cell: canonical(" ".join(cell.split())) for cell in first_line}
-    twins = _alike(names)
+    twins = _first_collision(names)
     notes = [f"took {twins[0]!r} and {twins[1]!r} as one node; labels=text keeps them apart"] if twins else []
     spelling = {name: cell for cell, name in reversed(names.items())}
-    if twins := _alike({cell: _loosely(name) for name, cell in spelling.items()}):
+    if twins := _first_collision({cell: _folded(name) for name, cell in spelling.items()}):
         one, other = sorted(twins, key=first_line.__getitem__)
         fix = f"spell it one way or, if they are two, use {file.using('labels=text')}"
         raise file.fault(f"{other!r} may be the same node as {one!r}; {fix}", first_line[other])
     return names, notes
 
 
-def _loosely(name: str) -> str:
+def _folded(name: str) -> str:
+    """Remove the differences of case, Unicode form and final punctuation from a name."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".,;:")
 
 
-def _doubt(cell: str, numbers: int, words: int) -> str:
-    """Why a cell is more likely a mistake than a node."""
+def _suspicion(cell: str, numbers: int, words: int) -> str:
+    """Return why a cell is more likely a mistake than a node, or "" if it is not.
+
+    `numbers` and `words` count the file's distinct cells that are numbers and that are not.
+    """
     if is_number(cell):
         if words > numbers:
             return "is a number, but most nodes have names"
@@ -89,8 +100,8 @@ def _doubt(cell: str, numbers: int, words: int) -> str:
     return "is not a number, as other nodes are" if numbers >= words else ""
 
 
-def _alike(keys: dict[str, str]) -> tuple[str, str] | None:
-    """The first two labels that share a key."""
+def _first_collision(keys: dict[str, str]) -> tuple[str, str] | None:
+    """Return the first two labels that map to the same key, if any do."""
     seen: dict[str, str] = {}
     for label, key in keys.items():
         if seen.setdefault(key, label) != label:
@@ -99,7 +110,10 @@ def _alike(keys: dict[str, str]) -> tuple[str, str] | None:
 
 
 def from_labelled(nodes: Collection[str], ends: Sequence[str], notes: Iterable[str] = ()) -> Graph:
-    """`ends` holds the two nodes of the first edge, then those of the second, and so on."""
+    """Build a graph from named nodes.
+
+    `ends` lists the first edge's two nodes, then the second's, and so on.
+    """
     labels = rank_order(nodes)
     rank = {label: k for k, label in enumerate(labels)}
     pairs = np.fromiter(map(rank.__getitem__, ends), np.int64, len(ends)).reshape(-1, 2)
@@ -107,8 +121,9 @@ def from_labelled(nodes: Collection[str], ends: Sequence[str], notes: Iterable[s
 
 
 def from_ranks(labels: Sequence[str], pairs: NDArray[np.int64], notes: Iterable[str] = ()) -> Graph:
-    """With a note on each thing that was normalised. `labels` are in rank order."""
-    graph, notes = from_pairs(len(labels), pairs, labels), list(notes)
+    """Build a graph from pairs of ranks, with a note on each correction made. `labels` are in rank order."""
+    graph = from_pairs(len(labels), pairs, labels)
+    notes = list(notes)
     loops = pairs[pairs[:, 0] == pairs[:, 1], 0]
     if len(loops):
         at = some([labels[rank] for rank in np.unique(loops)])

@@ -20,14 +20,17 @@ _INTEGER, _REAL = r"-?\d+", r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 @dataclass(frozen=True, eq=False)
 class Square:
-    """Finite numbers. Row k and column k belong to `labels[k]`, if there are labels."""
+    """A square matrix of finite numbers, with what a message needs to point at one of its entries.
 
-    origin: str
+    If there are labels, row k and column k belong to the node `labels[k]`.
+    """
+
+    origin: str  # The file or argument that the matrix came from.
     values: Any  # A csr_matrix that stores no zero.
     labels: tuple[str, ...] = ()
-    lines: tuple[int, ...] = ()
+    lines: tuple[int, ...] = ()  # The file's line for each row.
     notes: tuple[str, ...] = ()
-    index_base: int = 0  # What the source calls its first row.
+    index_base: int = 0  # The number of the first row in the source: 0 or 1.
 
     @property
     def size(self) -> int:
@@ -41,7 +44,7 @@ class Square:
         return f"entry ({names[i]}, {names[j]}) is {self.values[i, j]:.10g}"
 
     def ordered(self, labels: list[str]) -> "Square":
-        """With its own labels in this order."""
+        """Return the matrix with its rows and columns permuted into this order of its labels."""
         place = {label: k for k, label in enumerate(self.labels)}
         order = [place[label] for label in labels]
         lines = tuple(self.lines[k] for k in order)
@@ -50,7 +53,7 @@ class Square:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table has its numbers, if it is a matrix."""
+    """A table split into the entries of a matrix, and any node names along its top and its left side."""
 
     body: list[Row]
     top: list[str] | None = None
@@ -58,7 +61,7 @@ class Layout:
 
 
 def first_entry(matrix: Any) -> tuple[int, int] | None:
-    """Of those of a sparse matrix that are not zero, row by row."""
+    """Return the position of a sparse matrix's first non-zero entry in row order, or None."""
     rows, columns = matrix.nonzero()
     return (int(rows.min()), int(columns[rows == rows.min()].min())) if len(rows) else None
 
@@ -94,7 +97,11 @@ def from_npy(file: GraphFile, data: bytes) -> Square:
 
 
 def from_matrix_market(file: GraphFile, text: str) -> Square:
-    """SciPy allocates what the header declares, reads 0,5 as 0 and ignores extra cells, so check first."""
+    """Read a Matrix Market file, after checking its header and entries.
+
+    Without the check, SciPy would allocate whatever size the header declares, read 0,5 as 0, and ignore extra
+    cells.
+    """
     from scipy.io import mminfo, mmread
 
     lines = [(k, line.strip()) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
@@ -109,7 +116,7 @@ def from_matrix_market(file: GraphFile, text: str) -> Square:
             count = n * (n + 1) // 2
         if count != len(body) - 1:
             raise ValueError(f"the header calls for {count} entries, but there are {len(body) - 1}")
-        cells = [r"\d+"] * 2 * (layout != "array")
+        cells = [] if layout == "array" else [r"\d+", r"\d+"]
         cells += {"pattern": [], "integer": [_INTEGER]}.get(field, [_REAL])
         entry = re.compile(r"\s+".join(cells))
         for k, line in body[1:]:
@@ -117,16 +124,15 @@ def from_matrix_market(file: GraphFile, text: str) -> Square:
                 raise ValueError(f"line {k}, {quoted(line)}, is no entry of a {layout} {field} matrix")
         matrix = mmread(io.BytesIO(data))
     except (ValueError, OverflowError, RuntimeError) as error:
-        cause = re.sub(r"^Line \d+: ", "", str(error))  # SciPy has not seen the comments.
-        hint = "; rows and columns count from 1" * bool(
-            re.search("out of bounds|index (found|exceeds)", cause)
-        )
-        raise file.fault(f"is not Matrix Market that can be read: {cause}{hint}") from None
+        cause = re.sub(r"^Line \d+: ", "", str(error))  # SciPy's line number leaves out the comments.
+        if re.search("out of bounds|index (found|exceeds)", cause):
+            cause += "; rows and columns count from 1"
+        raise file.fault(f"is not Matrix Market that can be read: {cause}") from None
     return replace(from_array(matrix, str(file.path)), index_base=1)
 
 
 def number(cell: str) -> float:
-    """The value of 0.25, 0,25, 1/4 or TRUE; NaN for anything else."""
+    """Parse a cell such as 0.25, 0,25, 1/4 or TRUE. Anything else gives NaN."""
     top, slash, bottom = cell.replace(",", ".").replace("−", "-").partition("/")
     if is_number(top) and not slash:
         return float(top)
@@ -140,32 +146,36 @@ def _is_text(cell: str) -> bool:
 
 
 def find_layout(table: Table) -> Layout | None:
-    """None if the table does not have the shape of a matrix."""
+    """Find a matrix's entries and node names in a table. Return None if it has no matrix's shape."""
     rows, header = table.rows, table.file.header
-    first, rest, width = rows[0].cells, rows[1:], len(rows[-1].cells)
+    first, rest = rows[0].cells, rows[1:]
+    width = len(rows[-1].cells)
     if any(len(row.cells) != width for row in rest):
         return None
-    side, inner = [row.cells[0] for row in rest], [Row(line, cells[1:]) for line, cells in rest]
+    side = [row.cells[0] for row in rest]
+    inner = [Row(line, cells[1:]) for line, cells in rest]
     if header != "no" and rest and len(rows) == width and len(first) in (width - 1, width):
         top = first[1 - width :]
-        # Entries beside a damaged corner are not names: they repeat, or are fractions.
+        # A first row of entries whose first cell is damaged must not pass for names. Entries give themselves
+        # away by repeating, or by being fractions.
         names = len(set(top)) == len(top) and all(_is_text(cell) or number(cell) % 1 == 0 for cell in top)
         if header == "yes" or ((len(first) < width or _is_text(first[0])) and (names or _is_text(top[0]))):
             return Layout(inner, top, side)
-        if width > 3 and top == side and _counts(top):
+        if width > 3 and top == side and _is_numbering(top):
             fix = f"use {table.file.using('header=yes')} if they are names, or header=no"
             raise table.file.fault(f"the first row and column could be names or entries; {fix}", rows[0].line)
     if len(first) != width or (not first[0] and len(rows) != width):
         return None
     if header != "no" and len(rest) == width:
-        named = header == "yes" or all(map(_is_text, first)) or (width > 2 and _counts(first))
+        named = header == "yes" or all(map(_is_text, first)) or (width > 2 and _is_numbering(first))
         return Layout(rest, top=first) if named else None
     if header != "yes" and len(rows) == width - 1 and all(map(_is_text, [first[0], *side])):
         return Layout([Row(rows[0].line, first[1:]), *inner], side=[first[0], *side])
     return Layout(rows) if header != "yes" and len(rows) == width else None
 
 
-def _counts(cells: list[str]) -> bool:
+def _is_numbering(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
 
 
@@ -188,7 +198,7 @@ def read_square(table: Table) -> Square:
     top = _labels(file, layout.top, (table.rows[0].line,) * len(lines))
     side = _labels(file, layout.side, lines)
     # R writes V1, V2... where there are no names.
-    if top == [f"V{k + 1}" for k in range(len(lines))] and _counts(side or ["0"]):
+    if top == [f"V{k + 1}" for k in range(len(lines))] and _is_numbering(side or ["0"]):
         top = side = []
     if top and side:
         column = {label: k for k, label in enumerate(top)}

@@ -1,4 +1,4 @@
-"""The `key=value,key=value` that follows a generator's name or a file's."""
+"""The options that follow the name of a generator or a file, as in `links.csv:header=yes,columns=2+3`."""
 
 import codecs
 import os
@@ -21,6 +21,7 @@ _CHOICES = {
 
 
 def parse_options(items: list[str], known: Collection[str], owner: str) -> dict[str, str]:
+    """Parse `key=value` items whose keys must be `known`. Messages begin with `owner`."""
     options: dict[str, str] = {}
     for item in items:
         key, _, value = (part.strip() for part in item.partition("="))
@@ -34,7 +35,7 @@ def parse_options(items: list[str], known: Collection[str], owner: str) -> dict[
 
 @dataclass(frozen=True)
 class GraphFile:
-    """A file, and what the user says about how to read it. An empty option is left to the reader."""
+    """A graph file and the user's options for reading it. The reader detects any option that is empty."""
 
     path: Path
     format: str = ""
@@ -47,7 +48,7 @@ class GraphFile:
 
     @classmethod
     def named(cls, source: str | os.PathLike[str]) -> "GraphFile":
-        """From `FILE` or `FILE:options`. A file that has the whole of that as its name wins."""
+        """Parse `FILE` or `FILE:options`. If a file exists under the whole text, the text has no options."""
         text = os.path.expanduser(os.fsdecode(source))
         path, _, options = text.rpartition(":")
         if path and "=" in options and not os.path.exists(text):
@@ -55,7 +56,7 @@ class GraphFile:
         return cls(Path(text))
 
     def with_defaults(self, options: str) -> "GraphFile":
-        """With these options too, where none is set yet."""
+        """Return a copy that also has these options. An option that is set already keeps its value."""
         given = parse_options(options.split(","), [field.name for field in fields(self)[1:]], str(self.path))
         for key, value in given.items():
             if key in _CHOICES and value not in _CHOICES[key]:
@@ -78,7 +79,7 @@ class GraphFile:
         return FileError(str(self.path), line, cause)
 
     def using(self, option: str) -> str:
-        """What to type to add an option, for a message."""
+        """Return what the user would type to name this file with one more option, for a message."""
         given = ((key, value) for key, value in vars(self).items() if value and key != "path")
         kept = [f"{key}={value}" for key, value in given if not option.startswith(f"{key}=")]
         return f"{self.path}:{','.join([*kept, option])}"

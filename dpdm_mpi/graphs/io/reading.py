@@ -1,4 +1,4 @@
-"""Telling what kind of graph file it is, and reading it."""
+"""Detects the format of a graph file or a file of mixing weights, and reads it."""
 
 import io
 import re
@@ -34,7 +34,7 @@ _SIGNATURES = {
     "gml": r"(?m)^\s*graph\s*\[\s+\w",
     "pajek": r"(?im)^\*vertices\s+\d",
 }
-# Several of these look enough like a table to be misread as one.
+# These are refused by extension, since several look enough like a table to be misread as one.
 _UNSUPPORTED = {".adjlist", ".dot", ".gv", ".json", ".mat", ".npz", ".pkl"}
 _SUPPORTED = "an edge list, a matrix in CSV, or GraphML"
 
@@ -69,7 +69,10 @@ def _read_bytes(file: GraphFile) -> bytes:
 
 
 def _parse(file: GraphFile, data: bytes, by_content: bool = False) -> Graph | Square | Table:
-    """The format is the one that the user names, else the content's, else the extension's."""
+    """Parse a file in the format that the user names, or else that its content or its extension shows.
+
+    With `by_content`, only the content decides.
+    """
     if data.startswith(NPY_MAGIC):
         return from_npy(file, data)
     suffix = ["", *(s for s in map(str.lower, file.path.suffixes) if s not in (".gz", ".bz2", ".xz"))][-1]
@@ -79,9 +82,11 @@ def _parse(file: GraphFile, data: bytes, by_content: bool = False) -> Graph | Sq
     # Bytes that are not UTF-8 stay as surrogates: they matter in a node's name, but not in a comment.
     text = decoder.normalize(decoder.convert(data, 1, final=True), 1).decode(errors="surrogateescape")
     text = unicodedata.normalize("NFC", text.replace("\u200b", "").rstrip("\x1a"))
-    shown = next((kind for kind, sign in _SIGNATURES.items() if re.search(sign, text.lstrip()[:4096])), None)
-    kind = shown if by_content else file.format or shown or _EXTENSIONS.get(suffix)
-    if "mtx" in (kind, shown):  # Read as a table, its line of sizes would become an edge.
+    detected = next(
+        (kind for kind, pattern in _SIGNATURES.items() if re.search(pattern, text.lstrip()[:4096])), None
+    )
+    kind = detected if by_content else file.format or detected or _EXTENSIONS.get(suffix)
+    if "mtx" in (kind, detected):  # Read as a table, its line of sizes would become an edge.
         return from_matrix_market(file, text)
     if kind in ("graphml", "gexf", "gml", "pajek"):
         return read_interchange(file, kind, data, text)
@@ -89,7 +94,7 @@ def _parse(file: GraphFile, data: bytes, by_content: bool = False) -> Graph | Sq
 
 
 def _is_matrix(table: Table) -> tuple[bool, str]:
-    """The verdict and, where the shape alone did not settle it, a note."""
+    """Return whether the table is a matrix or an edge list, and a note if its shape fits both."""
     file, first = table.file, table.rows[0].cells
     if file.format or file.columns:
         return file.format == "matrix", ""
@@ -101,7 +106,7 @@ def _is_matrix(table: Table) -> tuple[bool, str]:
     if len(table.rows[-1].cells) > 3:
         columns = zip(*(row.cells for row in layout.body), strict=False)
         return all(any(np.isfinite(number(cell)) for cell in column) for column in columns), ""
-    # What is left has the shape of both: two or three edges, or as many nodes.
+    # A table of two or three columns may be a few edges, or the matrix of a few nodes.
     M = np.array([[number(cell) for cell in row.cells] for row in layout.body])
     if not np.isfinite(M).all() or (len(M) == 1 and layout.side and first[0]):
         return False, ""

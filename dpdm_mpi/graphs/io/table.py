@@ -1,4 +1,4 @@
-"""Cutting a text file into rows of cells, without its comments, title and empty margins."""
+"""Splits a text file into rows of cells, without its comments, title lines and empty columns."""
 
 import csv
 import re
@@ -11,12 +11,13 @@ from dpdm_mpi.graphs.io.labels import is_number
 from dpdm_mpi.graphs.io.options import SEPARATORS, GraphFile
 from dpdm_mpi.textio import listed
 
+# A line that starts like this holds reading options, as in `# dpdm: header=no`.
 DIRECTIVE = "# dpdm:"
-# A spreadsheet's error values start with # too, and stand for a damaged edge.
+# Matches a comment line. Spreadsheet errors such as #N/A are not comments: each stands for a damaged edge.
 _COMMENT = re.compile(r"#(?!N/A|NAME\?|[A-Z/0]+!)|%|//|```|sep=.?$")
 _QUOTED = re.compile(r'"[^"]*"')
-# Not every # starts one: "Room #2" is a name.
-_REMARK = re.compile(r'"[^"]*"|(\s#(?:\s.*)?$|(?<=[\d}])\s+#.*)')
+# Matches a comment at the end of a line, in group 1. Not every # starts a comment: "Room #2" is a name.
+_TRAILING_COMMENT = re.compile(r'"[^"]*"|(\s#(?:\s.*)?$|(?<=[\d}])\s+#.*)')
 _ATTRIBUTES = re.compile(r"""[\s,;|](?:\{(['"].*)?\}|"\{('.*)\}")$""")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|([^\s"]\S*)|(")')
 
@@ -28,7 +29,10 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """At least one row. No row ends in an empty cell. `file` includes the options that the text gave."""
+    """The rows of a file. There is at least one row, and no row ends in an empty cell.
+
+    `file` includes any options that a directive in the text gave.
+    """
 
     file: GraphFile
     rows: list[Row]
@@ -42,7 +46,7 @@ class Table:
 
 
 def usual_width(rows: list[Row]) -> int:
-    """A tie goes to the later rows, since titles come first."""
+    """Return the commonest number of cells in a row. Later rows win a tie, since titles come first."""
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
 
 
@@ -55,11 +59,11 @@ def read_table(file: GraphFile, text: str) -> Table:
         if not bare or _COMMENT.match(bare):
             continue
         if "#" in line:
-            line = _REMARK.sub(lambda match: "" if match[1] else match[0], line)
+            line = _TRAILING_COMMENT.sub(lambda match: "" if match[1] else match[0], line)
         if "{" in line and (found := _ATTRIBUTES.search(line.rstrip())):  # networkx's data column
             line, attributes = line[: found.start()], attributes or any(found.groups())
         lines.append((number, line.rstrip()))
-    separator = SEPARATORS.get(file.separator) or _separator([line for _, line in lines[:200]])
+    separator = SEPARATORS.get(file.separator) or _detect_separator([line for _, line in lines[:200]])
     rows = [Row(number, cells) for number, line in lines if (cells := _split(file, number, line, separator))]
     if not rows:
         raise file.fault("holds no graph: it is empty, or all comments")
@@ -71,8 +75,12 @@ def read_table(file: GraphFile, text: str) -> Table:
     return Table(file, rows[titles:] if file.columns else _without_empty_columns(rows[titles:]), tuple(notes))
 
 
-def _separator(lines: list[str]) -> str:
-    """Commas come after tabs and semicolons, beside which they are decimal marks or part of a name."""
+def _detect_separator(lines: list[str]) -> str:
+    """Return the first separator that at least half of the lines contain, or else a space.
+
+    Tabs and semicolons are tried before commas, because beside them a comma is a decimal mark or part of a
+    name.
+    """
     unquoted = [_QUOTED.sub("q", line).strip() for line in lines]
     for mark in "\t;,|":
         if 2 * sum(mark in line for line in unquoted) >= len(lines):
@@ -88,7 +96,7 @@ def _split(file: GraphFile, number: int, line: str, separator: str) -> list[str]
         if '"' not in line:
             cells = line.split(None if separator == " " else separator)
         elif separator == " ":
-            cells = _words(line)
+            cells = _split_on_spaces(line)
         else:
             tight = re.sub(rf'" +(?={re.escape(separator)})', '"', line)
             cells = next(csv.reader([tight], delimiter=separator, skipinitialspace=True, strict=True))
@@ -100,7 +108,7 @@ def _split(file: GraphFile, number: int, line: str, separator: str) -> list[str]
     return cells
 
 
-def _words(line: str) -> list[str]:
+def _split_on_spaces(line: str) -> list[str]:
     found = _WORD.findall(line)
     if any(stray for _, _, stray in found):
         raise csv.Error
@@ -108,7 +116,10 @@ def _words(line: str) -> list[str]:
 
 
 def _count_titles(rows: list[Row]) -> int:
-    """A title is prose that does not fit the table, and does not start with anything that is in the table."""
+    """Count the title lines above the table, up to five.
+
+    A title is prose that does not have the table's width, and whose first words appear nowhere in the table.
+    """
     width = usual_width(rows)
     for count, (_, cells) in enumerate(rows[:-1][:5]):
         filled = [cell for cell in cells if cell]

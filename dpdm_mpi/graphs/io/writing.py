@@ -1,4 +1,7 @@
-"""A graph as the content of a file that reads back to the same ranks."""
+"""Writes a graph in a file format, such that reading the file gives every node the same rank again.
+
+Each writer returns the file's text, and the reading options that would remove any doubt about that text.
+"""
 
 import csv
 import io
@@ -32,7 +35,7 @@ def _adjacency(graph: Graph) -> tuple[str, str]:
         raise InputError(
             f"a matrix of {graph.size} rows would be too large to read back; save as .edges or .mtx"
         )
-    rows = graph.adjacency().astype(int).tolist()
+    rows = graph.adjacency().astype(int).toarray().tolist()
     if graph.labels:
         for label in graph.labels:
             if label.startswith(("=", "+", "-", "@")) and not is_number(label):
@@ -75,12 +78,15 @@ _WRITERS: dict[str, Callable[[Graph], tuple[str, str]]] = {
 
 
 def serialize(graph: Graph, path: Path) -> bytes:
-    """In the format of the path's extension, led by reading options only if the reader would need them."""
+    """Return the graph in the format of the path's extension.
+
+    The result is read back as a check. A first line of reading options is added only if that check needs it.
+    """
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot save a graph as {path}: end the name in one of {', '.join(_WRITERS)}")
     text, options = _WRITERS[path.suffix.lower()](graph)
-    for lead in ("", f"{DIRECTIVE} {options},labels=text\n"):
-        data = (lead + text).encode()
+    for first_line in ("", f"{DIRECTIVE} {options},labels=text\n"):
+        data = (first_line + text).encode()
         with suppress(InputError):
             again = parse_graph(GraphFile(path), data)
             # Matrix Market has no names; its rows are in rank order.
