@@ -1,7 +1,8 @@
-"""The entry point: picks the subcommand, starts MPI if it needs it, and turns errors into exit codes.
+"""The entry point: picks the subcommand, starts MPI if necessary, and turns errors into exit codes.
 
-A subcommand's module has `add_arguments(parser)` and `run(given)`, which gets the flags as a dict. One that
-runs on all ranks has `run(given, session, printer)`.
+Each subcommand is a module of this package, whose docstring is its `--help` text. The module defines
+`add_arguments(parser)` and `run`, which returns the exit code. A serial subcommand has `run(given)`, where
+`given` is a dict of the flags. A parallel one has `run(given, session, printer)`.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from dpdm_mpi.system.watchdog import StallLimit, Watchdog
 from dpdm_mpi.version import __version__
 
 BAD_INPUT = 2
-_PARALLEL = {
+_PARALLEL_COMMANDS = {
     "compare": "several methods on one problem, in a table",
     "choose": "which method is quickest on which network",
     "tune": "search a method's settings",
@@ -33,7 +34,7 @@ _PARALLEL = {
     "calibrate": "measure the network, and predict run times",
     "doctor": "check MPI, the launcher and the hosts",
 }
-_SERIAL = {
+_SERIAL_COMMANDS = {
     "predict": "apply a fit to new rows",
     "report": "plots and a web page from run folders",
     "topology": "describe, save or draw a graph",
@@ -46,10 +47,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parse(command: str, module: ModuleType, argv: list[str]) -> dict[str, Any]:
-    others = "".join(f"  {name:<11}{job}\n" for name, job in (_PARALLEL | _SERIAL).items())
+    others = "".join(f"  {name:<11}{job}\n" for name, job in (_PARALLEL_COMMANDS | _SERIAL_COMMANDS).items())
     parser = _Parser(
         prog="dpdm" if command == "solve" else f"dpdm {command}",
-        usage="%(prog)s [flags]" if command not in _SERIAL else None,
+        usage="%(prog)s [flags]" if command not in _SERIAL_COMMANDS else None,
         description=module.__doc__,
         epilog=f"other jobs, as `dpdm JOB --help`:\n{others}" if command == "solve" else None,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -63,7 +64,7 @@ def _parse(command: str, module: ModuleType, argv: list[str]) -> dict[str, Any]:
     if unknown:
         import difflib
 
-        names = [*re.findall(r"--[a-z][a-z-]+", parser.format_help()), *_PARALLEL, *_SERIAL]
+        names = [*re.findall(r"--[a-z][a-z-]+", parser.format_help()), *_PARALLEL_COMMANDS, *_SERIAL_COMMANDS]
         close = difflib.get_close_matches(unknown[0].partition("=")[0], set(names) - {unknown[0]}, 1, 0.75)
         hint = f"; did you mean {close[0]}?" if close else ""
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
@@ -78,46 +79,52 @@ def _refuse(error: InputError, rank: int) -> int:
 
 @spelling(as_flag)
 def main(argv: Sequence[str] | None = None) -> int:
-    started, flags = time.perf_counter(), list(sys.argv[1:] if argv is None else argv)
-    command = flags.pop(0) if flags and flags[0] in (*_PARALLEL, *_SERIAL) else "solve"
+    started = time.perf_counter()
+    flags = list(sys.argv[1:] if argv is None else argv)
+    command = flags.pop(0) if flags and flags[0] in (*_PARALLEL_COMMANDS, *_SERIAL_COMMANDS) else "solve"
     protect_stdout()
-    launch, helping = launched_by(), {"-h", "--help", "--version"} & set(flags)
-    # Under mpiexec, once is enough for what needs no MPI. srun's tasks may each have been given other work.
-    own_work = command in _SERIAL and not helping and launch and launch.may_be_independent
+    launch = launched_by()
+    wants_help = {"-h", "--help", "--version"} & set(flags)
+    # Under mpiexec, only rank 0 runs a serial command. Under srun every task does, because each may have been
+    # given different work.
+    own_work = command in _SERIAL_COMMANDS and not wants_help and launch and launch.may_be_independent
     rank = 0 if own_work else launcher_rank()
     try:
-        if command not in _SERIAL and not helping:
-            return _on_all_ranks(command, flags, started)
-        if rank == 1 and not helping:
+        if command not in _SERIAL_COMMANDS and not wants_help:
+            return _run_on_all_ranks(command, flags, started)
+        if rank == 1 and not wants_help:
             print(f"dpdm: note: {command} needs no mpiexec, and only rank 0 runs it", file=sys.stderr)
         if rank:
             return 0
         module = importlib.import_module(f"dpdm_mpi.cli.{command}")
         return int(module.run(_parse(command, module, flags)))
     except InputError as error:
-        if rank:  # With no MPI to wait in, leaving first could get rank 0 killed before it prints.
+        # Without MPI there is no barrier, and exiting first could get rank 0 killed before it prints.
+        if rank:
             time.sleep(2)
         return _refuse(error, rank)
 
 
-def _patience(flags: list[str]) -> float:
-    """The stall time-out, which is needed before the module that parses the flags can be imported."""
+def _stall_timeout(flags: list[str]) -> float:
+    """Read the stall time-out early. It is needed before the subcommand's module can be imported."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument(as_flag("stall_timeout"), nargs="?")
     return StallLimit.early(parser.parse_known_args(flags)[0].stall_timeout)
 
 
-def _on_all_ranks(command: str, flags: list[str], started: float) -> int:
-    stop_request, patience = StopRequest(), _patience(flags)
+def _run_on_all_ranks(command: str, flags: list[str], started: float) -> int:
+    stop_request = StopRequest()
+    stall_timeout = _stall_timeout(flags)
     with stop_request.listening_after():
-        comm = start_mpi(patience=patience, threads="funneled")
-    rank, watchdog = comm.Get_rank(), Watchdog(comm.Get_rank(), comm.Get_size())
+        comm = start_mpi(stall_timeout=stall_timeout, threads="funneled")
+    rank = comm.Get_rank()
+    watchdog = Watchdog(rank, comm.Get_size())
     with abort_on_error(comm):
-        with watchdog.awaiting_all_ranks(patience):
+        with watchdog.awaiting_all_ranks(stall_timeout):
             placement = survey(comm)
         placement.limit_threads()
-        # Only now may numpy be imported. What imports make lives for good, so looking for garbage in it, now
-        # or in the middle of a timed iteration, is a waste.
+        # numpy may be imported only after the threads are limited. Objects made by imports never become
+        # garbage, so freeze them: the collector then scans them neither now nor during a timed iteration.
         gc.disable()
         from dpdm_mpi.cli.display import Printer
         from dpdm_mpi.job.session import Session
@@ -131,7 +138,7 @@ def _on_all_ranks(command: str, flags: list[str], started: float) -> int:
             session = Session(comm, placement, watchdog, printer, stop_request, started, words)
             try:
                 with session.closing(keep_open=lambda: True):
-                    code = module.run(_given(command, module, flags, session), session, printer)
+                    code = module.run(_parse_on_all_ranks(command, module, flags, session), session, printer)
             except InputError as error:
                 code = _refuse(error, rank)
         # Some launchers kill the rest when one rank exits with an error, so all wait for rank 0 to have
@@ -143,7 +150,8 @@ def _on_all_ranks(command: str, flags: list[str], started: float) -> int:
     return int(code)
 
 
-def _given(command: str, module: ModuleType, flags: list[str], session: Any) -> dict[str, Any]:
+def _parse_on_all_ranks(command: str, module: ModuleType, flags: list[str], session: Any) -> dict[str, Any]:
+    """Parse the flags. A refusal is shared with all ranks, since others may have been given valid flags."""
     try:
         return _parse(command, module, flags)
     except InputError as error:
@@ -152,4 +160,4 @@ def _given(command: str, module: ModuleType, flags: list[str], session: Any) -> 
     def refuse(given: dict[str, Any], size: int) -> NoReturn:
         raise failure
 
-    return session.request(refuse, {})  # Other ranks may have been started with sound flags.
+    return session.request(refuse, {})

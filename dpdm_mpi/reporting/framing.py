@@ -1,4 +1,4 @@
-"""What the user said about the figures' axes and size."""
+"""The options that set the panels, axes and size of a report's figures."""
 
 import re
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from dpdm_mpi.options import Options, number, one_of, option, switch, texts
 
 USUAL_PANELS = ("iterations", "volume", "seconds", "tradeoff")
 PANELS = ("iterations", "rounds", *USUAL_PANELS[1:])
-_LARGEST_INCHES = 40
+_MAX_INCHES = 40
 
 
 def _panels(value: object) -> tuple[str, ...]:
@@ -19,6 +19,7 @@ def _panels(value: object) -> tuple[str, ...]:
 
 
 def _pair(value: Any, example: str) -> tuple[float, float]:
+    """Convert "1,2", "1x2" or a pair to two numbers. `example` describes a valid value, for the message."""
     try:
         first, second = map(number(float, 0), re.split("[,x]", value) if isinstance(value, str) else value)
     except (TypeError, ValueError):
@@ -27,7 +28,8 @@ def _pair(value: Any, example: str) -> tuple[float, float]:
 
 
 def _range(value: Any) -> tuple[float, float]:
-    low, high = _pair(value, example := "two rising numbers, such as 1e-10,1")
+    example = "two rising numbers, such as 1e-10,1"
+    low, high = _pair(value, example)
     if low >= high:
         raise ValueError(example)
     return low, high
@@ -41,10 +43,9 @@ def _ranges(value: Any) -> dict[str, tuple[float, float]]:
 
 
 def _size(value: Any) -> tuple[float, float]:
-    size = _pair(
-        value, example := f"a width and a height from 1 to {_LARGEST_INCHES} inches, such as 3.5x2.5"
-    )
-    if min(size) < 1 or max(size) > _LARGEST_INCHES:
+    example = f"a width and a height from 1 to {_MAX_INCHES} inches, such as 3.5x2.5"
+    size = _pair(value, example)
+    if min(size) < 1 or max(size) > _MAX_INCHES:
         raise ValueError(example)
     return size
 

@@ -1,4 +1,4 @@
-"""Which runs may share a plot, what each is called there, and which sets of them form a sweep."""
+"""Sorts runs into the groups that share a plot, names their curves, and finds parameter sweeps."""
 
 import json
 from collections import Counter, defaultdict
@@ -15,21 +15,24 @@ from dpdm_mpi.textio import counted
 
 T = TypeVar("T")
 
-# Where a file lay and how it was read make no other problem: `data` fingerprints the numbers themselves.
-_INCIDENTAL = ("title", "source", "schema", "test")
+# These keys of a problem's record do not make it another problem. They say where a file was and how it was
+# read, while the key `data` is a fingerprint of the numbers themselves.
+_INCIDENTAL_KEYS = ("title", "source", "schema", "test")
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """One run, as a plot shows it."""
+
     record: Record
-    name: str  # Of the method and its settings, whatever the graph.
+    name: str  # Names the method and its settings, but not the graph.
     graph: str
-    costs: Costs  # Its label tells it from the rest of its group.
+    costs: Costs  # `costs.label` is unique within the curve's group.
 
 
 @dataclass(frozen=True)
 class Group:
-    """Runs of one problem on as many ranks, so that their errors mean the same."""
+    """Runs of the same problem on the same number of ranks, whose errors can therefore be compared."""
 
     name: str
     title: str
@@ -37,8 +40,8 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """Runs that differ in one number besides the method, and have the same tolerance."""
+class ParameterSweep:
+    """Runs with one tolerance that differ only in their method and in one condition number."""
 
     name: str
     title: str
@@ -46,7 +49,7 @@ class Sweep:
     points: list[tuple[float, Curve]]
 
 
-def _sorted_into(items: Iterable[T], key: Callable[[T], Any]) -> list[list[T]]:
+def _grouped_by(items: Iterable[T], key: Callable[[T], Any]) -> list[list[T]]:
     bins: dict[str, list[T]] = defaultdict(list)
     for item in items:
         bins[json.dumps(key(item), sort_keys=True)].append(item)
@@ -58,20 +61,21 @@ def _summary(record: Record) -> Summary:
     return record.summary
 
 
-def _problem(record: Record, *ignored: str) -> Any:
+def _problem_key(record: Record, *ignored: str) -> Any:
+    """Return a value that is equal for runs that may share a plot, disregarding the `ignored` settings."""
     if not record.summary:  # Its problem is unknown, so it shares a plot with no other.
         return str(record.path)
-    problem = _summary(record).settings.problem
-    defining = {key: value for key, value in problem.items() if key not in (*_INCIDENTAL, *ignored)}
-    return defining, len(_summary(record).ranks), record.study.get("experiment"), record.gauge
+    problem = record.summary.settings.problem
+    defining = {key: value for key, value in problem.items() if key not in (*_INCIDENTAL_KEYS, *ignored)}
+    return defining, len(record.summary.ranks), record.study.get("experiment"), record.gauge
 
 
-def _wiring(record: Record) -> Any:
+def _graph_key(record: Record) -> Any:
     return record.summary and (record.summary.graph.edges, record.summary.graph.edge_weights)
 
 
 def groups_of(records: Sequence[Record]) -> list[Group]:
-    return [_group(members) for members in _sorted_into(records, _problem)]
+    return [_group(members) for members in _grouped_by(records, _problem_key)]
 
 
 def _group(records: list[Record]) -> Group:
@@ -81,33 +85,41 @@ def _group(records: list[Record]) -> Group:
         curve = Curve(first, label, "", costs_of(first, label))
         return Group(f"unfinished {label}", f"{first.path}: no summary, so the problem is unknown", [curve])
     records.sort(key=lambda record: (-_summary(record).graph.kappa_g, record.study.get("place", 0)))
-    by_graph = _sorted_into(records, _wiring)
+    by_graph = _grouped_by(records, _graph_key)
     graphs = distinct([_graph_name(some[0]) for some in by_graph], " #")
     curves = [
         Curve(record, name, graph, costs_of(record, f"{name}, {graph}" if len(graphs) > 1 else name))
         for some, graph in zip(by_graph, graphs, strict=True)
-        for record, name in zip(some, _names(some), strict=True)
+        for record, name in zip(some, _curve_names(some), strict=True)
     ]
-    problem, ranks = _summary(first).settings.problem, len(_summary(first).ranks)
-    title, name = problem["title"], str(problem.get("problem", "problem")).rpartition(":")[2]
+    problem = first.summary.settings.problem
+    title = problem["title"]
+    name = str(problem.get("problem", "problem")).rpartition(":")[2]
     if path := problem.get("source", {}).get("path"):
-        title, name = title.replace(path, PurePath(path).name), PurePath(path).name.split(".")[0]
-        target = problem.get("schema", {}).get("label") or problem["source"].get("label")
-        title += f", target {target}" * bool(target)
+        title = title.replace(path, PurePath(path).name)
+        name = PurePath(path).name.split(".")[0]
+        if target := problem.get("schema", {}).get("label") or problem["source"].get("label"):
+            title += f", target {target}"
     elif "cond" in problem:
         name = f"quadratic p{problem['dim']} cond{problem['cond']:g}"
-    where = counted(ranks, "node") + f", {graphs[0]}" * (len(graphs) == 1)
+    where = counted(len(first.summary.ranks), "node")
+    if len(graphs) == 1:
+        where += f", {graphs[0]}"
     return Group(f"{first.study.get('experiment', '')} {name}".strip(), f"{title}; {where}", curves)
 
 
 def _graph_name(record: Record) -> str:
     graph = _summary(record).graph
-    weighting = graph.weighting
-    return PurePath(graph.name).name + f" ({PurePath(weighting).name})" * (weighting != "metropolis")
+    name = PurePath(graph.name).name
+    return name if graph.weighting == "metropolis" else f"{name} ({PurePath(graph.weighting).name})"
 
 
-def _names(records: list[Record]) -> list[str]:
-    """The study's label or the method; where that is not enough, the settings that differ, or the folder."""
+def _curve_names(records: list[Record]) -> list[str]:
+    """Name each run by its label in a study, or else by its method.
+
+    Where runs share a name, add the settings in which they differ. If those are more than two, or do not tell
+    the runs apart, add the runs' folders instead.
+    """
     names = [record.study.get("label", _summary(record).method) for record in records]
     for name, uses in Counter(names).items():
         alike = [k for k in range(len(names)) if names[k] == name and uses > 1]
@@ -123,6 +135,7 @@ def _names(records: list[Record]) -> list[str]:
 
 
 def _path_tails(records: list[Record]) -> list[str]:
+    """Return the shortest endings of the runs' paths that tell the runs apart."""
     paths = [record.path.resolve().parts for record in records]
     depth = 1
     while len({path[-depth:] for path in paths}) < len(paths):
@@ -130,20 +143,23 @@ def _path_tails(records: list[Record]) -> list[str]:
     return ["/".join(path[-depth:]) for path in paths]
 
 
-def sweeps_of(groups: Sequence[Group]) -> list[Sweep]:
+def sweeps_of(groups: Sequence[Group]) -> list[ParameterSweep]:
+    """Find runs of one problem on graphs of three or more κ_g, and of quadratics with two or more κ_f."""
     sweeps = []
     for group in groups:
         points = [(c.record.summary.graph.kappa_g, c) for c in group.curves if c.record.summary]
         if len({kappa for kappa, _ in points}) > 2 and len({curve.costs.tol for curve in group.curves}) == 1:
-            sweeps.append(Sweep(f"{group.name} by graph", group.title, "kappa_g", points))
+            sweeps.append(ParameterSweep(f"{group.name} by graph", group.title, "kappa_g", points))
     finished = [curve for group in groups for curve in group.curves if curve.record.summary]
     quadratics = [curve for curve in finished if "cond" in _summary(curve.record).settings.problem]
-    alike = _sorted_into(quadratics, lambda c: (_problem(c.record, "cond"), _wiring(c.record), c.costs.tol))
+    alike = _grouped_by(
+        quadratics, lambda c: (_problem_key(c.record, "cond"), _graph_key(c.record), c.costs.tol)
+    )
     for curves in alike:
         points = [(_summary(curve.record).settings.problem["cond"], curve) for curve in curves]
         if len({cond for cond, _ in points}) > 1:
             record = curves[0].record
             dim = _summary(record).settings.problem["dim"]
             name = f"{record.study.get('experiment', '')} quadratic p{dim} by cond".strip()
-            sweeps.append(Sweep(name, f"quadratic, p = {dim}; {curves[0].graph}", "kappa_f", points))
+            sweeps.append(ParameterSweep(name, f"quadratic, p = {dim}; {curves[0].graph}", "kappa_f", points))
     return [sweep for sweep in sweeps if any(curve.costs.converged for _, curve in sweep.points)]

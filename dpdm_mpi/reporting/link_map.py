@@ -1,4 +1,4 @@
-"""The graph of a run, with what each link costs it and the critical path."""
+"""Draws a run's graph, with the time that its messages take on each link and its critical path."""
 
 import math
 from typing import Any
@@ -13,9 +13,9 @@ from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.reporting.drawing import layout
 from dpdm_mpi.studies.critical_path import CriticalPath
 
-_MOST_LABELLED = 40
-_PACE: dict[str, Any] = {"color": "#d55e00", "linewidth": 8, "alpha": 0.55}
-_BRANCH: dict[str, Any] = {
+_MAX_LABELLED_EDGES = 40
+_SLOWEST_LINK_STYLE: dict[str, Any] = {"color": "#d55e00", "linewidth": 8, "alpha": 0.55}
+_SLOWEST_BRANCH_STYLE: dict[str, Any] = {
     "color": "#222222",
     "gapcolor": "white",
     "linewidth": 1.2,
@@ -23,11 +23,11 @@ _BRANCH: dict[str, Any] = {
 }
 
 
-def _text(link: Link) -> str:
-    rate = (
-        f"\n{EngFormatter('bit/s')(float(f'{8 * link.bandwidth:.2g}'))}" if link.bandwidth < math.inf else ""
-    )
-    return EngFormatter("s")(float(f"{link.latency:.2g}")) + rate
+def _link_label(link: Link) -> str:
+    label = EngFormatter("s")(float(f"{link.latency:.2g}"))
+    if link.bandwidth < math.inf:
+        label += "\n" + EngFormatter("bit/s")(float(f"{8 * link.bandwidth:.2g}"))
+    return label
 
 
 def link_map(path: CriticalPath, title: str) -> Figure:
@@ -36,23 +36,24 @@ def link_map(path: CriticalPath, title: str) -> Figure:
     axes = figure.add_subplot(aspect="equal", xlim=(-1.15, 1.15), ylim=(-1.15, 1.15))
     axes.set_axis_off()
     axes.set_title(title, parse_math=False)
-    ends, legend = points[graph.edges], {}
+    ends = points[graph.edges]
+    legend = {}
     if path.edge is not None:
-        axes.add_line(Line2D(*ends[path.edge].T, zorder=0, **_PACE))
-        legend["sets the pace of the method's rounds"] = Line2D([], [], **_PACE)
+        axes.add_line(Line2D(*ends[path.edge].T, zorder=0, **_SLOWEST_LINK_STYLE))
+        legend["sets the pace of the method's rounds"] = Line2D([], [], **_SLOWEST_LINK_STYLE)
     lines = LineCollection(
         list(ends), array=path.edge_seconds, cmap="cividis_r", linewidths=3, clim=(0, None)
     )
     axes.add_collection(lines)
     if path.edge_seconds.any():
         figure.colorbar(lines, shrink=0.7, label="seconds that the method's messages take on the link")
-    (branch,) = axes.plot(*points[path.branch].T, **_BRANCH)
+    (branch,) = axes.plot(*points[path.branch].T, **_SLOWEST_BRANCH_STYLE)
     legend["the slowest way to rank 0, for set-up and stopping"] = branch
     axes.scatter(points[:, 0], points[:, 1], s=min(260, 5000 / graph.size), color="#1f5f99", zorder=3)
-    if len(ends) <= _MOST_LABELLED:
+    if len(ends) <= _MAX_LABELLED_EDGES:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
         for (x, y), link in zip(np.mean(ends, axis=1), path.links, strict=True):
-            axes.text(x, y, _text(link), size=6.5, ha="center", va="center", bbox=box, zorder=4)
+            axes.text(x, y, _link_label(link), size=6.5, ha="center", va="center", bbox=box, zorder=4)
         for rank, (x, y) in enumerate(points):
             axes.text(x, y, str(rank), color="white", ha="center", va="center_baseline")
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=2)

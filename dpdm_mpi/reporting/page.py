@@ -1,4 +1,4 @@
-"""One HTML page that needs no other file, script or server."""
+"""Writes a report as one HTML page that needs no other file, script or server."""
 
 import base64
 import shlex
@@ -10,7 +10,7 @@ from dpdm_mpi.reporting.grouping import Curve
 from dpdm_mpi.results.summary import score_texts
 from dpdm_mpi.studies.costs import HEADINGS, Costs, cells, notes
 
-# By this a page is known to be ours, and safe to replace.
+# This tag marks a page as an earlier report, which may be replaced.
 SIGNATURE = '<meta name="generator" content="dpdm report">'
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
@@ -30,16 +30,21 @@ dt { margin-top: .6rem; font-weight: 600 }
 class Section:
     name: str
     title: str
-    pictures: list[tuple[str, bytes]]  # What each shows, and its PNG.
+    pictures: list[tuple[str, bytes]]  # Each picture's description and PNG data.
     curves: Sequence[Curve] = ()
     refused: Sequence[Costs] = ()
 
 
-def _each(tag: str, texts: Iterable[str], attributes: str = "") -> str:
+def _elements(tag: str, texts: Iterable[str], attributes: str = "") -> str:
+    """Return an HTML element for each text."""
     return "".join(f"<{tag}{attributes}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _particulars(curve: Curve) -> str:
+def _table(rows: Iterable[str], attributes: str = "") -> str:
+    return f"<table{attributes}>" + "\n".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+
+def _run_details(curve: Curve) -> str:
     summary = curve.record.summary
     facts = [curve.costs.message, f"folder: {curve.record.path}"]
     if summary:
@@ -47,32 +52,32 @@ def _particulars(curve: Curve) -> str:
         facts.append(f"tolerance {summary.tol:g}; {summary.mpi_library}")
     if summary and summary.command is not None:
         facts.append(shlex.join(["dpdm", *summary.command]))
-    return _each("dt", [curve.costs.label]) + _each("dd", facts)
+    return _elements("dt", [curve.costs.label]) + _elements("dd", facts)
 
 
 def _scores(curves: Sequence[Curve]) -> str:
     summaries = [(curve.costs.label, curve.record.summary) for curve in curves]
     rows = [
-        _each("td", [label, name, *score_texts(scores)])
+        _elements("td", [label, name, *score_texts(scores)])
         for label, summary in summaries
         if summary and summary.status != "diverged"
         for name, scores in summary.scores.items()
     ]
-    return ('<table class="scores">' + "\n".join(f"<tr>{row}</tr>" for row in rows) + "</table>") * bool(rows)
+    return _table(rows, ' class="scores"') if rows else ""
 
 
 def _section(section: Section, anchor: str) -> str:
-    parts = [f'<h2 id="{anchor}">{escape(section.name)}</h2>', _each("p", [section.title])]
+    parts = [f'<h2 id="{anchor}">{escape(section.name)}</h2>', _elements("p", [section.title])]
     if rows := [*(curve.costs for curve in section.curves), *section.refused]:
-        lines = [_each("th", HEADINGS), *(_each("td", cells(row)) for row in rows)]
-        parts.append("<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
-        parts.append(_each("p", notes(rows), ' class="note"'))
+        lines = [_elements("th", HEADINGS), *(_elements("td", cells(row)) for row in rows)]
+        parts.append(_table(lines))
+        parts.append(_elements("p", notes(rows), ' class="note"'))
     parts.append(_scores(section.curves))
     for meaning, png in section.pictures:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         parts.append(f'<img alt="{escape(meaning)}" src="{source}">')
     if section.curves:
-        listing = "\n".join(map(_particulars, section.curves))
+        listing = "\n".join(map(_run_details, section.curves))
         parts.append(f"<details><summary>Settings and commands</summary><dl>{listing}</dl></details>")
     return "\n".join(parts)
 
@@ -88,8 +93,8 @@ def page(title: str, sections: Sequence[Section], warnings: Sequence[str]) -> st
 <h1>{escape(title)}</h1>
 <p>Tables give costs up to the first iteration within tolerance. Rounds are vector rounds a rank,
 volume is the numbers sent on all edges, and seconds leave out the monitor.</p>
-{_each("p", warnings, ' class="note"')}
-{f"<ul>{links}</ul>" * (len(sections) > 1)}
+{_elements("p", warnings, ' class="note"')}
+{f"<ul>{links}</ul>" if len(sections) > 1 else ""}
 {body}
 </body></html>
 """

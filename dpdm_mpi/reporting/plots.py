@@ -6,6 +6,7 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -20,8 +21,9 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.reporting import styles
 from dpdm_mpi.reporting.drawing import without_glyph_warnings
 from dpdm_mpi.reporting.framing import Framing
-from dpdm_mpi.reporting.grouping import Curve, Group, Sweep
+from dpdm_mpi.reporting.grouping import Curve, Group, ParameterSweep
 from dpdm_mpi.reporting.styles import Style
+from dpdm_mpi.results.files import atomically
 from dpdm_mpi.results.history import (
     BYTES,
     CHANGE,
@@ -35,8 +37,8 @@ from dpdm_mpi.results.history import (
 from dpdm_mpi.results.records import TIME_PARTS
 from dpdm_mpi.studies.costs import BYTES_A_VOLUME
 
-_WIDTH = 7.0
-_LOOK: Any = {
+_PAGE_WIDTH_INCHES = 7.0
+_RC_PARAMS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
     "figure.titlesize": 8.5,
@@ -53,57 +55,74 @@ _LOOK: Any = {
     "text.usetex": False,
 }
 _AXIS_NAMES = {"iterations": "iterations", "volume": "communication volume", "seconds": "seconds"}
-_GAUGES = {
+_ERROR_AXIS_NAMES = {
     ERROR: "relative error",
     CONSENSUS: "consensus error (no reference)",
     CHANGE: "relative change of x (no reference)",
 }
-_COLUMNS = {"iterations": ITERATION, "rounds": ROUNDS, "volume": BYTES, "seconds": SECONDS}
+_HISTORY_COLUMN_OF_PANEL = {"iterations": ITERATION, "rounds": ROUNDS, "volume": BYTES, "seconds": SECONDS}
 _PART_COLORS = dict(zip(TIME_PARTS, ("#0072b2", "#e69f00", "#f5dca6", "#999999"), strict=True))
-_SWEPT = {"kappa_f": r"condition number $\kappa_f$", "kappa_g": r"graph condition number $\kappa_g$"}
-# A diverging run leaves the frame here, rather than flattening the others.
-_HIGHEST_ERROR = 1e4
-_LONGEST_LABEL = 40
+_SWEEP_AXIS_NAMES = {
+    "kappa_f": r"condition number $\kappa_f$",
+    "kappa_g": r"graph condition number $\kappa_g$",
+}
+# The error axis ends at this multiple of the initial error (or of 1, if that is larger), so that a diverging
+# run does not flatten the other curves.
+_MAX_ERROR_GROWTH = 1e4
+_MAX_LABEL_LENGTH = 40
 
 
 def look() -> AbstractContextManager[None]:
-    """Figures are made and encoded inside this."""
-    return matplotlib.rc_context(_LOOK)
+    """Return a context with the report's matplotlib settings. Make and encode figures inside it."""
+    return matplotlib.rc_context(_RC_PARAMS)
 
 
 def encode(figure: Figure, kind: str, dpi: int) -> bytes:
     data = io.BytesIO()
     with without_glyph_warnings():
         figure.savefig(data, format=kind, dpi=dpi)
-    figure.set_layout_engine("none")  # Laying out is half the work, and the next format can keep it.
+    figure.set_layout_engine("none")  # Layout is half of the work, and the next format can reuse it.
     return data.getvalue()
 
 
-def _plain(text: str, longest: int = _LONGEST_LABEL) -> str:
-    """A user's text must not be read as mathematics, nor crowd out the plot."""
+def save(figure: Figure, stem: Path, dpi: int) -> bytes:
+    """Write the figure to STEM.png and STEM.pdf, and return the PNG data."""
+    encoded = {kind: encode(figure, kind, dpi) for kind in ("png", "pdf")}
+    for kind, data in encoded.items():
+        with atomically(Path(f"{stem}.{kind}"), "wb", shared=True) as file:
+            file.write(data)
+    return encoded["png"]
+
+
+def _escaped(text: str, longest: int = _MAX_LABEL_LENGTH) -> str:
+    """Shorten a user's text to fit in a plot, and keep matplotlib from reading it as mathematics."""
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$").replace("κ_g", r"$\kappa_g$")
 
 
-def _frame(title: str, panels: int, across: int, height: float, extra: float) -> tuple[Figure, list[Axes]]:
-    rows, width = math.ceil(panels / across), _WIDTH if across > 1 else 0.6 * _WIDTH
-    room = int(15 * width)
-    parts = [title] if len(title) <= room else title.split("; ", 1)
-    lines = [line for part in parts for line in textwrap.wrap(_plain(part, 300), room)]
+def _new_figure(
+    title: str, panels: int, columns: int, height: float, extra: float
+) -> tuple[Figure, list[Axes]]:
+    """Make a figure with a grid of panels. Each row is `height` inches high, and `extra` inches are added."""
+    rows = math.ceil(panels / columns)
+    width = _PAGE_WIDTH_INCHES if columns > 1 else 0.6 * _PAGE_WIDTH_INCHES
+    line_length = int(15 * width)
+    parts = [title] if len(title) <= line_length else title.split("; ", 1)
+    lines = [line for part in parts for line in textwrap.wrap(_escaped(part, 300), line_length)]
     figure = Figure((width, rows * height + extra + 0.15 * len(lines)), layout="constrained")
     if lines:
         figure.suptitle("\n".join(lines))
-    return figure, [figure.add_subplot(rows, across, k + 1) for k in range(panels)]
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
 
 
-def _legend(figure: Figure, entries: Mapping[str, Style]) -> None:
-    labels = [_plain(label) for label in entries]
-    longest = min(_LONGEST_LABEL, max(map(len, entries)))
-    across = max(1, min(len(labels), int(figure.get_figwidth() / (0.6 + 0.06 * longest))))
+def _add_legend(figure: Figure, entries: Mapping[str, Style]) -> None:
+    labels = [_escaped(label) for label in entries]
+    longest = min(_MAX_LABEL_LENGTH, max(map(len, entries)))
+    columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.6 + 0.06 * longest))))
     handles = [Line2D([], [], **dataclasses.asdict(style)) for style in entries.values()]
-    figure.legend(handles, labels, loc="outside lower center", ncols=across, columnspacing=1.2)
-    figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(len(labels) / across))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
+    figure.set_figheight(figure.get_figheight() + 0.17 * math.ceil(len(labels) / columns))
 
 
 def _axis_name(quantity: str, curves: Sequence[Curve]) -> str:
@@ -112,11 +131,16 @@ def _axis_name(quantity: str, curves: Sequence[Curve]) -> str:
         "emulated links": any(curve.costs.emulated for curve in curves),
     }
     marks = [mark for mark, applies in caveats.items() if applies and quantity == "seconds"]
-    return _AXIS_NAMES.get(quantity, "rounds, vector and scalar") + f" ({', '.join(marks)})" * bool(marks)
+    name = _AXIS_NAMES.get(quantity, "rounds, vector and scalar")
+    return f"{name} ({', '.join(marks)})" if marks else name
+
+
+def _remark(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="right", color="#666666", size=6.5)
 
 
 def _log_ticks(axis: Any) -> None:
-    """Matplotlib labels the minor ticks of a short range until they collide."""
+    """Choose a log axis's ticks. On a short range, matplotlib's own labels would overlap."""
     low, high = axis.get_view_interval()
     subs = (1.0,) if high > 100 * low else (1.0, 2.0, 5.0) if high > 4 * low else tuple(np.arange(1.0, 10))
     axis.set_major_locator(LogLocator(subs=subs))
@@ -128,88 +152,95 @@ def _log_ticks(axis: Any) -> None:
 
 
 def convergence(group: Group, framing: Framing) -> Figure:
-    (chosen, legend), heading = styles.by_curve(group.curves), not framing.no_headings
+    """Plot each run's error against its costs, with one panel for each kind of cost."""
+    curve_styles, legend = styles.by_curve(group.curves)
+    title = "" if framing.no_headings else group.title
     panels: Sequence[str] = framing.panels
-    # A centralized method runs alike on every graph, so once is enough.
+    # A centralized method runs the same on every graph, so it is drawn only once.
     last = {curve.name: curve for curve in group.curves}
-    chosen = {c: style for c, style in chosen.items() if not c.record.centralized or last[c.name] is c}
+    curve_styles = {
+        c: style for c, style in curve_styles.items() if not c.record.centralized or last[c.name] is c
+    }
     if len(panels) > 1 and not any(curve.costs.converged and curve.costs.volume for curve in group.curves):
         panels = [panel for panel in panels if panel != "tradeoff"]
-    across = 2 if len(panels) == 4 else min(len(panels), 3)
-    figure, frames = _frame(group.title * heading, len(panels), across, 2.4 if across > 1 else 3.0, 0.1)
-    logarithmic = any(_far_apart(group.curves, panel) for panel in panels if panel != "tradeoff")
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    figure, all_axes = _new_figure(title, len(panels), columns, 2.4 if columns > 1 else 3.0, 0.1)
+    logarithmic = any(_needs_log_axis(group.curves, panel) for panel in panels if panel != "tradeoff")
     logarithmic = logarithmic if framing.x_scale == "auto" else framing.x_scale == "log"
-    for axes, panel in zip(frames, panels, strict=True):
+    for axes, panel in zip(all_axes, panels, strict=True):
         if panel == "tradeoff":
-            _tradeoff(axes, chosen)
+            _draw_tradeoff(axes, curve_styles)
         else:
             limits = (framing.x_range or {}).get(panel)
-            _errors(axes, panel, chosen, logarithmic and not (limits and limits[0] == 0), limits)
+            _draw_errors(axes, panel, curve_styles, logarithmic and not (limits and limits[0] == 0), limits)
             if framing.y_scale == "linear":
                 axes.set(yscale="linear", ylim=(0, axes.get_ylim()[1] / 2.8))
             axes.set_ylim(framing.y_range or axes.get_ylim())
         axes.grid(True)
     if len({curve.graph for curve in group.curves}) == 1:
-        legend = {_with_outcome(curve): style for curve, style in chosen.items()}
+        legend = {_with_outcome(curve): style for curve, style in curve_styles.items()}
     if framing.size:
         figure.set_figwidth(framing.size[0])
-    _legend(figure, legend)
+    _add_legend(figure, legend)
     if framing.size:
         figure.set_figheight(framing.size[1])
     return figure
 
 
 def _with_outcome(curve: Curve) -> str:
-    unusual = curve.costs.status not in ("converged", "max_iter")
-    return curve.name + f" ({curve.costs.status})" * unusual
+    status = curve.costs.status
+    return curve.name if status in ("converged", "max_iter") else f"{curve.name} ({status})"
 
 
 def _series(curve: Curve, panel: str) -> tuple[Vector, Vector]:
+    """Return a curve's costs and errors, for one panel."""
     # As in the tables, a run ends where it first meets the tolerance.
     history = curve.record.history[curve.record.history[:, ITERATION] <= (curve.costs.iterations or 0)]
-    x = history[:, _COLUMNS[panel]]
-    if panel == "rounds":  # Older histories have no scalar ones.
+    x = history[:, _HISTORY_COLUMN_OF_PANEL[panel]]
+    if panel == "rounds":  # Older histories have no column of scalar rounds.
         x = x + np.nan_to_num(history[:, SCALAR_ROUNDS])
     y = history[:, curve.record.gauge]
-    # An overflow is drawn as leaving the frame. Zero has no place on the scale.
+    # An overflow is drawn as leaving the frame. An error of zero cannot be shown on a log scale.
     y = np.where(y == 0, np.nan, np.fmin(y, 1e100))
     return x / BYTES_A_VOLUME if panel == "volume" else x, y
 
 
 def _error_range(curves: Sequence[Curve]) -> tuple[float, float]:
-    """The same for all panels."""
+    """Return the limits of the error axis, which all panels share."""
     errors = {curve: _series(curve, "iterations")[1] for curve in curves}
     seen = np.concatenate([y[np.isfinite(y)] for y in errors.values()])
     if not len(seen):
         return 1e-10, 1.0
     converged = [np.nanmax(y, initial=0) for curve, y in errors.items() if curve.costs.converged]
     starts = [y[0] for y in errors.values() if np.isfinite(y[0])]
-    top = max(min(seen.max(), max([_HIGHEST_ERROR * max([1.0, *starts]), *converged])), 1e-18)
+    top = max(min(seen.max(), max([_MAX_ERROR_GROWTH * max([1.0, *starts]), *converged])), 1e-18)
     # A last step far past the tolerance would leave the foot of the frame empty.
     floor = max(min(curve.costs.tol or 0.0 for curve in curves) / 3, 1e-18)
     return min(max(seen.min(), floor), top / 10) / 3, top * 3
 
 
-def _far_apart(curves: Sequence[Curve], panel: str) -> bool:
-    """Whether on a linear axis the slowest run over the graph would press the fastest against the frame."""
+def _needs_log_axis(curves: Sequence[Curve], panel: str) -> bool:
+    """Whether the decentralized runs' costs differ so much that a linear axis would hide the fastest run."""
     compared = [c for c in curves if c.costs.status != "diverged" and not c.record.centralized]
     ends = [end for curve in compared if (end := _series(curve, panel)[0][-1]) > 0]
     return bool(ends) and max(ends) > 50 * min(ends)
 
 
-def _errors(axes: Axes, panel: str, chosen: Mapping[Curve, Style], logarithmic: bool, limits: Any) -> None:
-    curves = list(chosen)
+def _draw_errors(
+    axes: Axes, panel: str, curve_styles: Mapping[Curve, Style], logarithmic: bool, limits: Any
+) -> None:
+    curves = list(curve_styles)
     drawn = {c: _series(c, panel) for c in curves if not (panel == "volume" and c.record.centralized)}
     axes.set(yscale="log", ylim=_error_range(curves))
     axes.yaxis.set_minor_locator(NullLocator())
     for k, (curve, (x, y)) in enumerate(drawn.items()):
         marks = (0.03 + 0.15 * k / len(drawn), 0.2) if len(x) > 10 and y[-1] < 1e100 else None
-        axes.plot(x, y, markevery=marks, **dataclasses.asdict(chosen[curve]))
+        axes.plot(x, y, markevery=marks, **dataclasses.asdict(curve_styles[curve]))
     moved = {curve: x for curve, (x, _) in drawn.items() if x[-1] > 0}
     ends = [x[-1] for curve, x in moved.items() if curve.costs.status != "diverged"]
     diverged = [x[x > 0][0] for curve, x in moved.items() if curve.costs.status == "diverged"]
     axes.set_xlabel(_axis_name(panel, curves))
-    axes.set_ylabel(_GAUGES[curves[0].record.gauge])
+    axes.set_ylabel(_ERROR_AXIS_NAMES[curves[0].record.gauge])
     if ends and logarithmic:
         axes.set_xscale("log", nonpositive="mask")
         left = min([min(ends) / 10, *diverged])  # A run that blows up at once must still be in view.
@@ -226,19 +257,21 @@ def _errors(axes: Axes, panel: str, chosen: Mapping[Curve, Style], logarithmic: 
         if panel == "volume":
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if len(drawn) < len(curves):
-        axes.set_title("centralized runs have no volume", loc="right", color="#666666", size=6.5)
+        _remark(axes, "centralized runs have no volume")
 
 
-def _tradeoff(axes: Axes, chosen: Mapping[Curve, Style]) -> None:
-    finished = [curve for curve in chosen if curve.costs.converged and curve.costs.seconds]
+def _draw_tradeoff(axes: Axes, curve_styles: Mapping[Curve, Style]) -> None:
+    """Plot each converged run's seconds against its communication volume."""
+    finished = [curve for curve in curve_styles if curve.costs.converged and curve.costs.seconds]
     placed = [curve for curve in finished if curve.costs.volume]
     axes.set_xlabel("communication volume to the tolerance")
-    axes.set_ylabel(_axis_name("seconds", list(chosen)))
+    axes.set_ylabel(_axis_name("seconds", list(curve_styles)))
     if not placed:
-        axes.set_title("no run over the graph converged", loc="right", color="#666666", size=6.5)
+        _remark(axes, "no run over the graph converged")
         return
     for curve in finished:
-        style, volume, seconds = chosen[curve], curve.costs.volume, curve.costs.seconds or 0.0
+        style = curve_styles[curve]
+        volume, seconds = curve.costs.volume, curve.costs.seconds or 0.0
         if volume:
             axes.plot(volume, seconds, color=style.color, marker=style.marker, ms=7, mec="white", mew=0.4)
         elif curve.costs.centralized:
@@ -252,17 +285,18 @@ def _tradeoff(axes: Axes, chosen: Mapping[Curve, Style]) -> None:
         limit(min(values) / margin, max(values) * margin)
         _log_ticks(axis)
     if len({curve.costs.tol for curve in finished}) > 1:
-        axes.set_title("the tolerances differ", loc="right", color="#666666", size=6.5)
-    elif len(finished) < len(chosen):
-        axes.set_title("only the runs that converged", loc="right", color="#666666", size=6.5)
+        _remark(axes, "the tolerances differ")
+    elif len(finished) < len(curve_styles):
+        _remark(axes, "only the runs that converged")
 
 
-def sweep(runs: Sweep, heading: bool = True) -> Figure:
+def sweep(runs: ParameterSweep, heading: bool = True) -> Figure:
+    """Plot the costs of reaching the tolerance against the condition number that varies."""
     curves = [curve for _, curve in runs.points]
     legend = styles.by_name(curves)
     title = f"{runs.title}: the cost of reaching an error of {curves[0].costs.tol:g}"
-    figure, frames = _frame(title * heading, 3, 3, 2.3, 0.1)
-    for axes, quantity in zip(frames, _AXIS_NAMES, strict=True):
+    figure, all_axes = _new_figure(title if heading else "", 3, 3, 2.3, 0.1)
+    for axes, quantity in zip(all_axes, _AXIS_NAMES, strict=True):
         for name, style in legend.items():
             points = [(x, c.costs) for x, c in runs.points if c.name == name and c.costs.status != "diverged"]
             points.sort(key=lambda point: point[0])
@@ -271,26 +305,26 @@ def sweep(runs: Sweep, heading: bool = True) -> Figure:
             axes.plot(x, np.where(reached, y, np.nan), **dataclasses.asdict(style))
             short = np.where(reached, np.nan, y)
             axes.plot(x, short, color=style.color, marker=style.marker, linestyle="", markerfacecolor="none")
-        axes.set(xscale="log", xlabel=_SWEPT[runs.quantity], ylabel=_axis_name(quantity, curves))
+        axes.set(xscale="log", xlabel=_SWEEP_AXIS_NAMES[runs.quantity], ylabel=_axis_name(quantity, curves))
         if any(getattr(curve.costs, quantity) for curve in curves if curve.costs.status != "diverged"):
             axes.set_yscale("log")
             _log_ticks(axes.yaxis)
         _log_ticks(axes.xaxis)
         axes.grid(True)
     if any(curve.costs.status not in ("converged", "diverged") for curve in curves):
-        frames[0].set_title("hollow: not converged", loc="right", color="#666666", size=6.5)
-    _legend(figure, legend)
+        _remark(all_axes[0], "hollow: not converged")
+    _add_legend(figure, legend)
     return figure
 
 
 def breakdown(group: Group, heading: bool = True) -> Figure | None:
-    """A row for each run: its seconds, as the mean over ranks, and beside that each rank's shares."""
+    """Plot where each run's time went: the mean over ranks on the left, and every rank on the right."""
     timed = {c: c.record.summary for c in group.curves if c.record.summary and c.record.summary.seconds.solve}
     curves = list(timed)
     if not curves:
         return None
     height = min(0.42 * len(curves), max(6.0, 0.2 * len(curves)))
-    figure, (whole, ranked) = _frame(group.title * heading, 2, 2, height, 0.95)
+    figure, (whole, ranked) = _new_figure(group.title if heading else "", 2, 2, height, 0.95)
     for row, summary in enumerate(timed.values()):
         times = np.array([[getattr(rank.seconds, part) for part in TIME_PARTS] for rank in summary.ranks])
         mean = [getattr(summary.seconds, part) for part in TIME_PARTS]
@@ -298,10 +332,11 @@ def breakdown(group: Group, heading: bool = True) -> Figure | None:
         whole.annotate(f"{sum(mean):.3g}", (sum(mean), row), (3, 0), textcoords="offset points", va="center")
         shares = 100 * np.cumsum(times, axis=1) / np.maximum(times.sum(axis=1, keepdims=True), 1e-300)
         edges = row + np.linspace(-0.42, 0.42, len(times) + 1)
-        # One outline a part, from the longest, and not a bar a rank: there may be thousands of ranks.
+        # There may be thousands of ranks, so each part is one outline rather than a bar for each rank. The
+        # outlines are cumulative, and the longest is drawn first.
         for part, ends in reversed(list(zip(TIME_PARTS, shares.T, strict=True))):
             ranked.stairs(ends, edges, orientation="horizontal", fill=True, color=_PART_COLORS[part], lw=0)
-    whole.set_yticks(range(len(curves)), [_plain(curve.costs.label) for curve in curves])
+    whole.set_yticks(range(len(curves)), [_escaped(curve.costs.label) for curve in curves])
     whole.set(xlabel=f"{_axis_name('seconds', curves)}, mean over ranks", ylim=(len(curves) - 0.5, -0.5))
     whole.set_xlim(0, 1.15 * max(summary.seconds.solve for summary in timed.values()))
     ranked.set(xlabel="% of each rank's time, rank 0 on top", xlim=(0, 100), ylim=whole.get_ylim(), yticks=[])

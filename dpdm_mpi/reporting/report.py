@@ -1,6 +1,6 @@
-"""From run folders to a folder of figures and a page. Serial: MPI is never started."""
+"""Turns run folders into a folder of figures and a web page. MPI is never started."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from dpdm_mpi.comm.link_files import LinkFile
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.session import Listener
 from dpdm_mpi.options import number, option, text
+from dpdm_mpi.reporting.drawing import require_matplotlib
 from dpdm_mpi.reporting.framing import Framing
 from dpdm_mpi.reporting.grouping import Group, groups_of, sweeps_of
 from dpdm_mpi.reporting.page import SIGNATURE, Section, page
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE = "index.html"
-_FINEST = 1200
+_MAX_DPI = 1200
 
 
 @dataclass(frozen=True)
@@ -38,23 +39,20 @@ class Layout(Framing):
 
 
 def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> Path:
-    """Returns the page's path."""
-    if layout.dpi > _FINEST:
-        cause = f"must be at most {_FINEST}; the PDF files have no limit of resolution"
+    """Write a report of all runs in or below the folders `roots`, and return the path of its page."""
+    if layout.dpi > _MAX_DPI:
+        cause = f"must be at most {_MAX_DPI}; the PDF files have no limit of resolution"
         raise InputError(cause, setting="dpi")
     out = Path(layout.out or (roots[0] / "report" if len(roots) == 1 else "report"))
-    warn, tell, headings = listener.on_warning, listener.on_note, not layout.no_headings
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError:
-        raise InputError("plots need matplotlib: pip install 'dpdm-mpi[plot]'") from None
+    headings = not layout.no_headings
+    require_matplotlib("plots need")
     from dpdm_mpi.reporting import plots
     from dpdm_mpi.reporting.link_map import link_map
 
     warnings: list[str] = []
     records = find_records(roots, warnings.append)
     for warning in warnings:
-        warn(warning)
+        listener.on_warning(warning)
     if not records:
         raise InputError(f"found no run in {', '.join(map(str, roots))}; a run's folder holds history.csv")
     groups = groups_of(records)
@@ -64,16 +62,13 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
     def save(figure: "Figure", stem: str) -> bytes:
         for axes in figure.axes if layout.no_headings else ():
             axes.set_title("", loc="right")
-        encoded = {kind: plots.encode(figure, kind, layout.dpi) for kind in ("png", "pdf")}
-        for kind, data in encoded.items():
-            with atomically(out / f"{stem}.{kind}", "wb", shared=True) as file:
-                file.write(data)
-        tell("figure", f"{out / stem}.png, and .pdf")
-        return encoded["png"]
+        png = plots.save(figure, out / stem, layout.dpi)
+        listener.on_note("figure", f"{out / stem}.png, and .pdf")
+        return png
 
     sections = []
     try:
-        _make_room(out, tell)
+        _prepare_folder(out, listener)
         with plots.look():
             for group, stem in zip(groups, stems, strict=False):
                 errors = plots.convergence(group, layout)
@@ -81,10 +76,9 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
                 if figure := plots.breakdown(group, headings):
                     pictures.append(("time breakdown", save(figure, f"{stem}-time")))
                 for k, (label, path) in enumerate(_critical_paths(group, layout.links).items()):
-                    figure = link_map(
-                        path, f"{label}: {path.method_seconds:.3g} s in the method, by the model" * headings
-                    )
-                    name = f"{stem}-links" + f"-{k + 1}" * bool(k)
+                    title = f"{label}: {path.method_seconds:.3g} s in the method, by the model"
+                    figure = link_map(path, title if headings else "")
+                    name = f"{stem}-links-{k + 1}" if k else f"{stem}-links"
                     pictures.append(("links and critical path", save(figure, name)))
                 sections.append(Section(group.name, group.title, pictures, group.curves, _refused(group)))
             for sweep, stem in zip(sweeps, stems[len(groups) :], strict=True):
@@ -94,7 +88,7 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
             file.write(page(layout.title, sections, warnings).encode(errors="replace"))
     except OSError as error:
         raise InputError(f"cannot write the report to {out}: {error.strerror}") from error
-    tell("page", str(out / PAGE))
+    listener.on_note("page", str(out / PAGE))
     return out / PAGE
 
 
@@ -103,11 +97,13 @@ def _critical_paths(group: Group, file: LinkFile | None) -> dict[str, CriticalPa
     for curve in group.curves:
         if (summary := curve.record.summary) and summary.graph.edges:
             links = file.costs(graph_of(summary), Link()) if file else emulated_links(summary)
-            paths |= {curve.costs.label: critical_path(summary, links, Link())} if links else {}
+            if links:
+                paths[curve.costs.label] = critical_path(summary, links, Link())
     return paths
 
 
-def _make_room(out: Path, tell: Callable[[str, str], None]) -> None:
+def _prepare_folder(out: Path, listener: Listener) -> None:
+    """Create the output folder. Refuse to replace a page in it that is not an earlier report."""
     if out.exists() and not out.is_dir():
         raise InputError(f"cannot write the report to {out}: it is not a folder")
     out.mkdir(parents=True, exist_ok=True)
@@ -115,10 +111,10 @@ def _make_room(out: Path, tell: Callable[[str, str], None]) -> None:
         with (out / PAGE).open("rb") as file:
             if SIGNATURE.encode() not in file.read(500):
                 raise InputError(f"{out / PAGE} is not a report of dpdm's; choose another {spell('out')}")
-        tell("replacing", f"the earlier report in {out}")
+        listener.on_note("replacing", f"the earlier report in {out}")
 
 
 def _refused(group: Group) -> list[Costs]:
-    """A method that could not start has no folder, only a row in its comparison's table."""
+    """Return the rows of methods that could not start. They have no folder, only a row in a comparison."""
     folders = dict.fromkeys(curve.record.path.parent for curve in group.curves if curve.record.study)
     return [row for folder in folders for row in read_comparison(folder) if row.status == "refused"]

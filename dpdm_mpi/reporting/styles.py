@@ -1,4 +1,7 @@
-"""How curves are told apart, in colour and in print, and alike from one figure to the next."""
+"""The colours, markers and dashes of curves.
+
+A method has the same style in every figure, and the styles also differ in black and white.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ class Style:
 
 
 # Solid for the DPDM family, dashed for first-order methods, dash-dotted for the other baselines.
-_OF_METHOD = {
+_METHOD_STYLES = {
     "dpdm": Style("#0072b2", "o"),
     "gdpdm": Style("#56b4e9", "s"),
     "gdpdm+": Style("#009e73", "D"),
@@ -47,12 +50,16 @@ def by_name(curves: Sequence[Curve]) -> dict[str, Style]:
 
 
 def by_label(entries: Iterable[tuple[str, str | None]]) -> dict[str, Style]:
-    """A method's first entry has the method's own style. Further ones keep only its dashes."""
+    """Return a style for each (label, method).
+
+    A method's first label gets the method's own style. Further labels keep its dashes, with another colour
+    and marker.
+    """
     styles: dict[str, Style] = {}
     spare = zip(cycle(_SPARE_COLORS), cycle(_SPARE_MARKERS))
     for label, method in entries:
         if label not in styles:
-            own = _OF_METHOD.get(method or "")
+            own = _METHOD_STYLES.get(method or "")
             if own is None or own in styles.values():
                 own = Style(*next(spare), own.linestyle if own else "-")
             styles[label] = own
@@ -60,7 +67,10 @@ def by_label(entries: Iterable[tuple[str, str | None]]) -> dict[str, Style]:
 
 
 def by_curve(curves: Sequence[Curve]) -> tuple[dict[Curve, Style], dict[str, Style]]:
-    """Each curve's style, and the legend. With several graphs, colour is the graph and dashes the method."""
+    """Return each curve's style, and the legend.
+
+    If the curves are on several graphs, the colour shows the graph and the dashes show the method.
+    """
     named = by_name(curves)
     colors = dict(zip(dict.fromkeys(curve.graph for curve in curves), cycle(_GRAPH_COLORS)))
     if len(colors) == 1:

@@ -1,4 +1,4 @@
-"""The map of which method is quickest on which network. Needs matplotlib."""
+"""Draws the map of `dpdm choose`: the quickest method for each latency and bandwidth. Needs matplotlib."""
 
 import textwrap
 from pathlib import Path
@@ -8,7 +8,6 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter
 
 from dpdm_mpi.reporting import plots, styles
-from dpdm_mpi.results.files import atomically
 from dpdm_mpi.studies.choose import STEM, Cell, Choice
 
 
@@ -43,7 +42,4 @@ def winners_map(choice: Choice) -> Figure:
 
 def write_map(choice: Choice, folder: Path) -> None:
     with plots.look():
-        figure = winners_map(choice)
-        for kind in ("png", "pdf"):
-            with atomically(folder / f"{STEM}.{kind}", "wb") as file:
-                file.write(plots.encode(figure, kind, 200))
+        plots.save(winners_map(choice), folder / STEM, dpi=200)

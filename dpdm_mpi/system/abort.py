@@ -1,4 +1,4 @@
-"""A rank that raises ends the whole job, since the others would wait for it for ever."""
+"""Ends the whole job when one rank raises an exception, since the others would wait for it for ever."""
 
 import os
 import sys
@@ -14,20 +14,23 @@ from dpdm_mpi.errors import InputError
 
 
 def complain(text: str) -> None:
+    """Write a line to standard error, unbuffered, and ignore a failure to do so."""
     with suppress(OSError):  # The log may be on the disk that has just filled up.
         os.write(2, f"{text}\n".encode())
 
 
 def abort(comm: Comm, error: BaseException) -> NoReturn:
-    lines = [] if isinstance(error, InputError | MemoryError) else traceback.format_exception(error)
-    if isinstance(error, OSError) and error.errno is not None and _raised_by_us(error):
-        lines = []
+    """Report this rank's exception, with a traceback if that could help the user, and end the job."""
+    system_error = isinstance(error, OSError) and error.errno is not None and _raised_by_us(error)
+    self_explanatory = system_error or isinstance(error, InputError | MemoryError)
+    lines = [] if self_explanatory else traceback.format_exception(error)
     cause = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
     end_job(comm, f"{''.join(lines)}dpdm: rank {comm.Get_rank()} failed: {cause}: {error}")
 
 
 def end_job(comm: Comm, why: str) -> NoReturn:
-    # When every rank fails alike, this lets the first one end the job before the others repeat it.
+    """Print `why` and abort all ranks."""
+    # Higher ranks wait longer. If all ranks fail in the same way, only the first then prints its message.
     time.sleep(min(2.0, 0.5 * comm.Get_rank()))
     with suppress(OSError, ValueError):
         sys.stdout.flush()
@@ -39,7 +42,7 @@ def end_job(comm: Comm, why: str) -> NoReturn:
 
 
 def _raised_by_us(error: BaseException) -> bool:
-    """Whether no user code is on the way to it, so that a traceback would tell the user nothing."""
+    """Whether the traceback passes through none of the user's code."""
     package, library = str(Path(__file__).parent.parent), str(Path(os.__file__).parent)
     files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
     return all(name.startswith((package, library, "<")) or "/numpy/" in name for name in files)
@@ -47,7 +50,7 @@ def _raised_by_us(error: BaseException) -> bool:
 
 @contextmanager
 def abort_on_error(comm: Comm, passing: tuple[type[BaseException], ...] = ()) -> Iterator[None]:
-    """Abort on any exception but `passing`, which must be raised on all ranks or none."""
+    """Abort the job on any exception except those in `passing`, which must be raised on all ranks or none."""
     try:
         yield
     except passing:

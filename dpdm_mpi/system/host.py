@@ -1,4 +1,7 @@
-"""Each rank's share of its host. Imports no numpy: the thread limit must be set before BLAS loads."""
+"""Works out each rank's share of its host's cores and memory.
+
+This module must not import numpy, because the thread limit has to be set before BLAS is loaded.
+"""
 
 import os
 import resource
@@ -9,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from itertools import groupby
-from operator import itemgetter, or_
+from operator import or_
 from pathlib import Path
+from typing import NamedTuple
 
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.activity import sleep_until
@@ -23,7 +26,26 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-_RECORD = struct.Struct("<128s512s4q")
+_CORE_MASK_BYTES = 512
+# The fields of `_RankReport`, in a fixed size so that one Allgather can carry them.
+_REPORT_FORMAT = struct.Struct(f"<128s{_CORE_MASK_BYTES}s4q")
+# The fraction of its share of the host's memory that a rank may plan to use.
+_USABLE_MEMORY_FRACTION = 0.8
+
+
+class _RankReport(NamedTuple):
+    """What one rank tells all others about its process."""
+
+    host_name: bytes  # Padded with zeros.
+    core_mask: bytes  # Bit k is set if the rank may run on core k.
+    pid: int
+    core_quota: int
+    host_memory: int
+    address_space: int
+
+    @property
+    def host(self) -> str:
+        return self.host_name.rstrip(b"\0").decode(errors="replace")
 
 
 @dataclass(frozen=True)
@@ -36,12 +58,14 @@ class Host:
 
 @dataclass(frozen=True)
 class Placement:
+    """Where the job's ranks run, and the resources that this rank may use."""
+
     hosts: tuple[Host, ...]
-    host: str  # This rank's.
+    host: str  # The name of this rank's host.
     threads: int  # This rank's share of the cores.
-    user_threads: str | None  # The user's own setting, which wins.
-    # Bytes that any rank may take. From total memory and not from what is free, so that a repeated run
-    # makes the same choices.
+    user_threads: str | None  # The user's own thread variable, as NAME=VALUE. It overrides `threads`.
+    # The bytes that any rank may use. They are derived from total and not from free memory, so that a
+    # repeated run makes the same choices.
     memory: int
     processes: tuple[tuple[str, int], ...] = ()  # Each rank's host and process id.
 
@@ -50,36 +74,49 @@ class Placement:
         return any(host.ranks > host.cores for host in self.hosts)
 
     def limit_threads(self) -> None:
-        """Takes effect only if numpy has not been imported yet."""
+        """Limit BLAS to this rank's share of the cores. This has no effect once numpy has been imported."""
         if self.user_threads is None:
             os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(self.threads)))
 
 
 def survey(comm: Comm) -> Placement:
-    """Collective, in one MPI call: its records have a fixed size."""
-    name, cores = socket.gethostname().encode(), sum(1 << core for core in _allowed_cores())
-    limits = _core_quota(), _host_memory(), _address_space()
-    own = _RECORD.pack(name, (cores % (1 << 4096)).to_bytes(512, "little"), os.getpid(), *limits)
-    found = bytearray(len(own) * comm.Get_size())
-    sleep_until(comm.Iallgather(own, found).Test)
-    ranks = [(raw.rstrip(b"\0").decode(errors="replace"), *rest) for raw, *rest in _RECORD.iter_unpack(found)]
-    hosts = {}
-    for host, some in groupby(sorted(ranks, key=itemgetter(0)), itemgetter(0)):
-        _, masks, _, quotas, memories, _ = zip(*some, strict=True)
-        usable = reduce(or_, (int.from_bytes(mask, "little") for mask in masks)).bit_count()
-        hosts[host] = Host(host, len(masks), min(usable, *quotas), min(memories))
-    mine = hosts[ranks[comm.Get_rank()][0]]
-    user = next((f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if os.environ.get(name)), None)
-    share = min(*(host.memory // host.ranks for host in hosts.values()), *(rank[5] for rank in ranks))
-    threads = max(1, min(cores.bit_count(), mine.cores // mine.ranks))
-    in_order = tuple(map(hosts.__getitem__, dict.fromkeys(rank[0] for rank in ranks)))
+    """Find out how the ranks are placed on hosts. This is collective, and makes one MPI call."""
+    own_cores = sum(1 << core for core in _allowed_cores())
+    mask = (own_cores % (1 << 8 * _CORE_MASK_BYTES)).to_bytes(_CORE_MASK_BYTES, "little")
+    own = _REPORT_FORMAT.pack(
+        socket.gethostname().encode(), mask, os.getpid(), _core_quota(), _host_memory(), _address_space()
+    )
+    gathered = bytearray(len(own) * comm.Get_size())
+    sleep_until(comm.Iallgather(own, gathered).Test)
+    reports = list(map(_RankReport._make, _REPORT_FORMAT.iter_unpack(gathered)))
+
+    on_host: dict[str, list[_RankReport]] = {}
+    for report in reports:
+        on_host.setdefault(report.host, []).append(report)
+    hosts = {name: _host(name, its_reports) for name, its_reports in on_host.items()}
+    own_host = hosts[reports[comm.Get_rank()].host]
+    memory_share = min(
+        *(host.memory // host.ranks for host in hosts.values()), *(report.address_space for report in reports)
+    )
     return Placement(
-        in_order, mine.name, threads, user, int(0.8 * share), tuple(itemgetter(0, 2)(r) for r in ranks)
+        hosts=tuple(hosts.values()),
+        host=own_host.name,
+        threads=max(1, min(own_cores.bit_count(), own_host.cores // own_host.ranks)),
+        user_threads=next((f"{key}={os.environ[key]}" for key in THREAD_VARIABLES if os.getenv(key)), None),
+        memory=int(_USABLE_MEMORY_FRACTION * memory_share),
+        processes=tuple((report.host, report.pid) for report in reports),
     )
 
 
+def _host(name: str, reports: list[_RankReport]) -> Host:
+    """Combine the reports of one host's ranks. A core counts if any of them may run on it."""
+    allowed = reduce(or_, (int.from_bytes(report.core_mask, "little") for report in reports))
+    cores = min(allowed.bit_count(), *(report.core_quota for report in reports))
+    return Host(name, len(reports), cores, min(report.host_memory for report in reports))
+
+
 def peak_memory() -> int:
-    """This process's largest resident size so far, in bytes."""
+    """Return this process's largest resident size so far, in bytes."""
     with suppress(OSError):  # getrusage would count the launcher's size before the exec as well.
         for line in Path("/proc/self/status").read_text().splitlines():
             if line.startswith("VmHWM:"):
@@ -94,7 +131,7 @@ def _allowed_cores() -> set[int]:
 
 
 def _cgroup_values(name: str) -> Iterator[list[str]]:
-    """A control file's words, for this process's cgroup and each one above it."""
+    """Yield the words of the control file `name`, for this process's cgroup and each cgroup above it."""
     groups = []
     with suppress(OSError):
         groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]

@@ -1,7 +1,8 @@
-"""Starting MPI, and noticing a missing library or a launcher that belongs to another one.
+"""Starts MPI, and explains a missing MPI library or a launcher that belongs to another library.
 
-A mismatch shows in one of two ways. Either every process becomes rank 0 of 1, which is seen after MPI_Init,
-or MPI_Init aborts, which has to be foreseen. Only builds that are known not to work are refused beforehand.
+A mismatch of launcher and library shows in one of two ways. Either every process becomes rank 0 of 1, which
+can be detected after MPI_Init, or MPI_Init aborts, which has to be predicted. Only combinations that are
+known to fail are refused before MPI_Init.
 """
 
 import faulthandler
@@ -18,20 +19,23 @@ from dpdm_mpi.errors import InputError
 
 OPEN_MPI, MPICH = "Open MPI", "MPICH"
 _HYDRA = "MPICH's mpiexec"
-_OVERRIDE = "DPDM_LAUNCHER_CHECK"
-# What MPI_Init may take beyond the stall time-out: in any case, and for each rank.
-_INIT_SECONDS, _INIT_SECONDS_A_RANK = 10.0, 0.1
+_CHECK_VARIABLE = "DPDM_LAUNCHER_CHECK"  # Setting it to 0 turns the checks off.
+# MPI_Init may take this much longer than the stall time-out: a fixed time, plus a time for each rank.
+_INIT_SECONDS = 10.0
+_INIT_SECONDS_PER_RANK = 0.1
 
 
 class Launch(NamedTuple):
+    """The launcher that started this process, as its environment variables describe it."""
+
     name: str
     size: int
     rank: int
-    protocol: str | None  # How the ranks are to find each other: "pmi", "pmix", or not at all.
+    protocol: str | None  # How the ranks find each other: "pmi", "pmix", or None if they cannot.
 
     @property
     def may_be_independent(self) -> bool:
-        """srun also starts tasks that have nothing to do with each other, whatever its MPI plugin."""
+        """Whether the tasks may be unrelated programs, as srun allows with any MPI plugin."""
         return self.name.startswith("srun")
 
 
@@ -48,7 +52,7 @@ class Build:
 
     @property
     def family(self) -> str | None:
-        """None for the vendors' derivatives, which bring start-up mechanisms of their own."""
+        """OPEN_MPI or MPICH; None for a vendor's derivative, which has its own start-up mechanisms."""
         return next((family for family in (OPEN_MPI, MPICH) if self.description.startswith(family)), None)
 
     @property
@@ -57,14 +61,14 @@ class Build:
 
     @property
     def pmi_only(self) -> bool:
-        """An MPICH with nothing but its built-in PMI client."""
+        """Whether this is an MPICH that can start only through its built-in PMI client."""
         options = [line for line in self.description.splitlines() if line.startswith("MPICH configure:")]
         linked = any(file.name.startswith("libpmi") for file in self.files)
         return self.family == MPICH and bool(options) and "pmi" not in options[0] and not linked
 
     @property
     def pmix_only(self) -> bool:
-        """An Open MPI that cannot use Slurm's PMI: from version 5 all, and before that most."""
+        """Whether this is an Open MPI that cannot use Slurm's PMI: all from version 5, and most before."""
         if self.family != OPEN_MPI:
             return False
         if not self.name.startswith(tuple(f"{OPEN_MPI} v{major}." for major in range(5))):
@@ -74,24 +78,27 @@ class Build:
         return bool(found) and not found & {"s1", "s2", "cray"}
 
 
-def _number(name: str) -> int | None:
+def _environment_number(name: str) -> int | None:
     value = os.environ.get(name, "")
     return int(value) if value.isdecimal() else None
 
 
 def launched_by() -> Launch | None:
-    """The innermost launcher: an mpiexec in a Slurm job may start its helpers with srun. Needs no MPI."""
-    if size := _number("OMPI_COMM_WORLD_SIZE"):
-        return Launch("Open MPI's mpiexec", size, _number("OMPI_COMM_WORLD_RANK") or 0, "pmix")
+    """Return the launcher of this process, or None if there is none. This needs no MPI.
+
+    Launchers can be nested, as when mpiexec starts its daemons with srun. The innermost one counts.
+    """
+    if size := _environment_number("OMPI_COMM_WORLD_SIZE"):
+        return Launch("Open MPI's mpiexec", size, _environment_number("OMPI_COMM_WORLD_RANK") or 0, "pmix")
     # SLURM_NTASKS would not do: serial commands in a batch script see it too.
-    tasks = _number("SLURM_STEP_NUM_TASKS")
-    if size := _number("PMI_SIZE"):
+    tasks = _environment_number("SLURM_STEP_NUM_TASKS")
+    if size := _environment_number("PMI_SIZE"):
         other = "srun --mpi=pmi2" if tasks else "a PMI launcher"
         name = _HYDRA if "MPI_LOCALNRANKS" in os.environ else other
-        return Launch(name, size, _number("PMI_RANK") or 0, "pmi")
+        return Launch(name, size, _environment_number("PMI_RANK") or 0, "pmi")
     if not tasks or "SLURM_PTY_PORT" in os.environ:  # What is typed into `srun --pty bash` runs once.
         return None
-    rank = _number("SLURM_PROCID") or 0
+    rank = _environment_number("SLURM_PROCID") or 0
     if "PMIX_RANK" in os.environ:
         return Launch("srun --mpi=pmix", tasks, rank, "pmix")
     return Launch("srun", tasks, rank, None)
@@ -102,15 +109,15 @@ def launcher_rank() -> int:
     return launch.rank if launch else 0
 
 
-def _load() -> ModuleType:
-    """mpi4py.MPI, which this does not initialise."""
+def _import_mpi() -> ModuleType:
+    """Import mpi4py.MPI without initialising MPI."""
     try:
         import mpi4py
 
         before = mpi4py.rc.initialize
         if "mpi4py.MPI" not in sys.modules and before:
             mpi4py.rc.initialize = False
-            if mpi4py.rc.finalize is None:  # It would follow `initialize`.
+            if mpi4py.rc.finalize is None:  # By default, `finalize` takes the value of `initialize`.
                 mpi4py.rc.finalize = True
         try:
             from mpi4py import MPI
@@ -127,7 +134,7 @@ def _load() -> ModuleType:
 
 
 def build() -> Build:
-    description = _load().Get_library_version().strip("\0")
+    description = _import_mpi().Get_library_version().strip("\0")
     mapped = []
     with suppress(OSError):
         maps = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
@@ -140,12 +147,12 @@ def library() -> str:
 
 
 def srun_plugin(mpi: Build) -> str | None:
-    """The value of `srun --mpi` that suits the library, or None if the site knows better."""
+    """Return the value of `srun --mpi` that the library needs, or None if that depends on the site."""
     return "pmix" if mpi.pmix_only else "pmi2" if mpi.pmi_only else None
 
 
 def cannot_start(launch: Launch, mpi: Build) -> bool:
-    """Whether MPI_Init would abort, or print errors that hide ours."""
+    """Whether MPI_Init would abort under this launcher, or print errors that hide our message."""
     if mpi.pmi_only:
         return launch.protocol == "pmix" and launch.size > 1
     if not mpi.pmix_only or launch.protocol == "pmix":
@@ -153,7 +160,7 @@ def cannot_start(launch: Launch, mpi: Build) -> bool:
     hydra = launch.name == _HYDRA
     if "PMIX_RANK" in os.environ and not hydra:  # A launcher may offer both.
         return False
-    if mpi.name.startswith(f"{OPEN_MPI} v4.") and _number("SLURM_STEP_NUM_TASKS"):
+    if mpi.name.startswith(f"{OPEN_MPI} v4.") and _environment_number("SLURM_STEP_NUM_TASKS"):
         return True  # It aborts in any Slurm step, even of one task.
     # Other PMI launchers are tried: Open MPI 4 has a plugin for Flux's.
     return launch.size > 1 and (hydra or launch.name.startswith("srun"))
@@ -167,20 +174,23 @@ def _mismatch(launch: Launch, mpi: Build) -> InputError:
     if "SLURM_JOB_ID" in os.environ:
         fix += f", or srun --mpi={plugin}" if plugin else ", or a plugin from `srun --mpi=list`"
     if launch.protocol is None:
-        fix += f". For tasks that are each a job of their own, set {_OVERRIDE}=0"
+        fix += f". For tasks that are each a job of their own, set {_CHECK_VARIABLE}=0"
     cause = f"{mpi.name} cannot make one job of what {launch.name} starts"
     return InputError(f"the launcher does not match the MPI library: {cause}. {fix}")
 
 
-def start_mpi(comm: Comm | None = None, patience: float = 0.0, threads: str = "serialized") -> Comm:
-    """`comm`, or else COMM_WORLD, initialising MPI if need be.
+def start_mpi(comm: Comm | None = None, stall_timeout: float = 0.0, threads: str = "serialized") -> Comm:
+    """Initialise MPI if necessary, and return `comm`, or COMM_WORLD if that is None.
 
-    patience: the seconds to wait for the other ranks, or 0 for ever.
-    threads: the level of thread support, unless the user has told mpi4py one. Its own default is "multiple",
-        at which Open MPI silently gives up UCX, and with it the fast network, where that lacks the support.
+    `stall_timeout` is the number of seconds to wait for the other ranks; 0 means no limit.
+
+    `threads` is the level of thread support to ask for, unless the user has configured one in mpi4py.
+    mpi4py's default, "multiple", is avoided: if UCX was built without that level, Open MPI silently does
+    without UCX, and so without the fast network.
     """
-    module, launch = _load(), launched_by()
-    checked = os.environ.get(_OVERRIDE) != "0"
+    module = _import_mpi()
+    launch = launched_by()
+    checked = os.environ.get(_CHECK_VARIABLE) != "0"
     if not module.Is_initialized():
         mpi = build()
         if checked and launch and cannot_start(launch, mpi):
@@ -190,7 +200,8 @@ def start_mpi(comm: Comm | None = None, patience: float = 0.0, threads: str = "s
             for name in [name for name in os.environ if name.startswith("PMIX_")]:
                 del os.environ[name]
         size = launch.size if launch else 1
-        limit = patience + _INIT_SECONDS + _INIT_SECONDS_A_RANK * size if patience and size > 1 else 0.0
+        allowance = _INIT_SECONDS + _INIT_SECONDS_PER_RANK * size
+        limit = stall_timeout + allowance if stall_timeout and size > 1 else 0.0
         _wait_for_all_ranks_to_start_mpi(module, _thread_level(module, threads), limit)
     alone = comm is not None and comm == module.COMM_SELF  # Then it does not matter what the world is.
     if checked and not alone and launch and launch.size > 1 and module.COMM_WORLD.Get_size() == 1:
@@ -199,9 +210,10 @@ def start_mpi(comm: Comm | None = None, patience: float = 0.0, threads: str = "s
 
 
 def _wait_for_all_ranks_to_start_mpi(module: ModuleType, level: int, limit: float) -> None:
-    """mpi4py holds the interpreter lock here, so no Python thread could end the wait.
+    """Call MPI_Init_thread, and exit if it takes more than `limit` seconds.
 
-    faulthandler's can. All it prints is a traceback, in which this function's name is the message.
+    mpi4py holds the interpreter lock during the call, so a Python thread could not end the wait, but
+    faulthandler's thread can. That thread prints only a traceback, so this function's name is the message.
     """
     if limit:
         faulthandler.dump_traceback_later(limit, exit=True, file=2)
@@ -215,6 +227,7 @@ def _wait_for_all_ranks_to_start_mpi(module: ModuleType, level: int, limit: floa
 def _thread_level(module: ModuleType, default: str) -> int:
     import mpi4py
 
-    # What a script or an MPI4PY_RC_ variable has set is on the instance, and mpi4py's defaults on its class.
+    # A level set by a script or an MPI4PY_RC_ variable is an attribute of the instance `mpi4py.rc`, while
+    # mpi4py's default is an attribute of its class.
     level = vars(mpi4py.rc).get("thread_level", default) if mpi4py.rc.threads else "single"
     return getattr(module, f"THREAD_{level.upper()}")

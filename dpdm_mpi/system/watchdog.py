@@ -1,4 +1,4 @@
-"""A rank that stalls ends the whole job."""
+"""Ends the whole job when a rank makes no progress for too long, and tries to name that rank."""
 
 import math
 import os
@@ -29,7 +29,10 @@ class StallLimit(Options):
 
     @classmethod
     def early(cls, value: object) -> float:
-        """For the waits before the settings are parsed. A bad value is refused then, on all ranks."""
+        """Return the time-out for the waits that precede the parsing of the settings.
+
+        A bad value gives the default here. It is refused later, on all ranks together.
+        """
         try:
             return cls.take({"stall_timeout": value}).stall_timeout
         except InputError:
@@ -44,13 +47,15 @@ class Watchdog(AbstractContextManager["Watchdog"]):
 
     def __init__(self, rank: int, size: int, enabled: bool = True) -> None:
         self._rank, self._size = rank, size
-        self._enabled = enabled  # One rank has no one waiting for it, and a script may be in a debugger.
+        # Callers disable it for a lone rank, which no one waits for and which may be in a debugger.
+        self._enabled = enabled
         self._done = threading.Event()
-        # Where waiting ranks leave a mark, so that a rank that cannot even print can be named.
+        # Waiting ranks each leave a file in this folder. A rank that leaves none is the stalled one, and can
+        # be named even if it cannot print.
         self.folder: Path | None = None
 
     def start(self, seconds: float) -> None:
-        """Count anew, up to this limit."""
+        """Restart the watch with a limit of `seconds`, or stop it if that is 0."""
         self._done.set()
         self._done = threading.Event()
         if seconds and self._enabled:
@@ -58,7 +63,7 @@ class Watchdog(AbstractContextManager["Watchdog"]):
 
     @contextmanager
     def awaiting_all_ranks(self, seconds: float) -> Iterator[None]:
-        """For the first collective call, which a rank that has left the program never makes."""
+        """Watch over the first collective call, which would wait for ever for a rank that has exited."""
         self.start(seconds)
         ACTIVITY.waiting_in = "the first collective call"
         yield
@@ -70,10 +75,12 @@ class Watchdog(AbstractContextManager["Watchdog"]):
 
     def _watch(self, seconds: float, done: threading.Event) -> None:
         tick = min(1.0, seconds / 5)
-        seen, quiet = ACTIVITY.completed, 0.0
-        # Ticks are counted, not read off a clock, so that a job the scheduler suspends is not blamed.
+        seen = ACTIVITY.completed
+        quiet = 0.0
+        # Count ticks rather than read a clock, so that being suspended by the scheduler is no stall.
         while not done.wait(tick):
-            quiet, seen = (quiet + tick if seen == ACTIVITY.completed else 0.0), ACTIVITY.completed
+            quiet = quiet + tick if seen == ACTIVITY.completed else 0.0
+            seen = ACTIVITY.completed
             if quiet >= seconds:
                 limit = f"{spell('stall_timeout')} {seconds:g}"
                 complain(f"dpdm: {self._diagnosis(seconds, 2 * tick + 0.5)} ({limit})")
@@ -81,6 +88,7 @@ class Watchdog(AbstractContextManager["Watchdog"]):
                 os._exit(1)
 
     def _diagnosis(self, seconds: float, grace: float) -> str:
+        """Say which rank has stalled. A waiting rank first gives the others `grace` seconds to report."""
         waiting_in = ACTIVITY.waiting_in
         if waiting_in is None:
             return f"rank {self._rank} has stalled: it has been computing for {seconds:g} s"
