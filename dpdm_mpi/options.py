@@ -9,7 +9,7 @@ import dataclasses
 import math
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -127,6 +127,11 @@ def texts(value: Any) -> tuple[str, ...]:
     """Convert one name, or a collection of names, to a tuple of strings."""
     many = isinstance(value, Collection) and not isinstance(value, str)
     return tuple(map(text, value if many else [value]))
+
+
+def split_names(words: Iterable[str]) -> list[str]:
+    """Return the names in a list whose items may hold several, separated by commas or spaces."""
+    return " ".join(words).replace(",", " ").split()
 
 
 def _quantity(value: Any, units: dict[str, float], example: str) -> float:

@@ -1,4 +1,4 @@
-"""Finding a user's function or class from MODULE:NAME."""
+"""Loads a user's function or class, given as MODULE:NAME."""
 
 import importlib
 import os
@@ -10,9 +10,9 @@ from dpdm_mpi.errors import InputError
 
 
 def load_object(reference: str) -> Any:
-    """MODULE is importable, lies in the working directory, or is the path of a .py file."""
+    """Import MODULE:NAME. MODULE may be installed, be in the working directory, or be a .py file's path."""
     module_name, _, attribute = reference.rpartition(":")
-    folder = os.getcwd()  # `python -m` searches it and the console script does not.
+    folder = os.getcwd()  # `python -m` searches this folder, but the `dpdm` script would not.
     if module_name.endswith(".py"):
         path = Path(module_name)
         if not path.is_file():

@@ -25,13 +25,14 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     printer.on_network(request.network)
     if session.placement.oversubscribed:
         printer.on_note("note", display.OVERSUBSCRIBED)
-    printer.say(_text(calibrate(request, topology, session)))
+    printer.say(_report_text(calibrate(request, topology, session)))
     if request.write_links:
         printer.on_note("links", request.write_links)
     return 0
 
 
-def _text(record: dict[str, Any]) -> str:
+def _report_text(record: dict[str, Any]) -> str:
+    """Format the calibration's record: the fitted link, the model's check on a run, and the predictions."""
     larger = record["larger"]
     lines = [f"\n{'message':>10}{'a round':>12}{'fitted':>12}"]
     for row in record["rounds"]:
@@ -56,7 +57,8 @@ def _text(record: dict[str, Any]) -> str:
     scaled = f"on {larger['nodes']} nodes: an iteration; in all"
     lines.append(f"\n{'network':<14}{'links':<36}{'this run':>10}{'whole job':>11}   {scaled}")
     for name, row in record["predictions"].items():
-        links, each = link_text(Link(row["latency"], row["bandwidth"])), row["larger_seconds_per_iteration"]
+        links = link_text(Link(row["latency"], row["bandwidth"]))
+        each = row["larger_seconds_per_iteration"]
         total = f"{seconds_text(each)}; {seconds_text(each * low)} to {seconds_text(each * high)}"
         whole = "-" if row["job_seconds"] is None else seconds_text(row["job_seconds"])
         lines.append(f"{name:<14}{links:<36}{seconds_text(row['seconds']):>10}{whole:>11}   {total}")

@@ -8,13 +8,14 @@ Unless you pass --reference, the runs compute no z*.
 """
 
 from argparse import ArgumentParser
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from dpdm_mpi.cli import compare, display, flags
 from dpdm_mpi.cli.display import seconds_text
+from dpdm_mpi.errors import InputError
 from dpdm_mpi.job.session import Session
+from dpdm_mpi.reporting.drawing import require_matplotlib
 from dpdm_mpi.results.folder import NEW_FOLDER
 from dpdm_mpi.studies.choose import STEM, USUAL_METHODS, Cell, Choice, ChooseRequest, Grid, choose
 from dpdm_mpi.studies.costs import aligned
@@ -41,35 +42,43 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
 
 
 def _tables(choice: Choice) -> str:
-    def place(cell: Cell) -> list[str]:
+    """Format the predicted times and, if any runs were emulated, their comparison with the predictions."""
+
+    def leading_cells(cell: Cell) -> list[str]:
         bits = display.size_text(8 * cell.link.bandwidth).removesuffix("B")
         return [seconds_text(cell.link.latency), f"{bits}bit/s", cell.winner]
 
-    labels, heading = [row.label for row in choice.entrants], ["latency", "bandwidth", "winner"]
+    labels = [row.label for row in choice.entrants]
+    heading = ["latency", "bandwidth", "winner"]
     times = [
-        [*place(cell), *(seconds_text(cell.seconds[label]) for label in labels)] for cell in choice.cells
+        [*leading_cells(cell), *(seconds_text(cell.seconds[label]) for label in labels)]
+        for cell in choice.cells
     ]
     tables = [[[*heading, *labels], *times]]
     if checks := [(cell, cell.measured) for cell in choice.cells if cell.measured]:
         tables.append([[*heading, "predicted", "emulated", "error"]])
         for cell, measured in checks:
             error = f"{cell.predicted / measured - 1:+.0%}"
-            tables[-1].append([*place(cell), seconds_text(cell.predicted), seconds_text(measured), error])
+            tables[-1].append(
+                [*leading_cells(cell), seconds_text(cell.predicted), seconds_text(measured), error]
+            )
     return "\n\n".join("\n".join(map("  ".join, aligned(table, 3))) for table in tables)
 
 
 def _notes(choice: Choice) -> list[str]:
     notes = list(choice.notes) if choice.cells else ["no method converged, so there is no winner"]
     if central := [row.label for row in choice.entrants if row.centralized]:
-        notes.append(f"{', '.join(central)}: centralized, with each sum billed at the fewest hops possible")
+        notes.append(f"{', '.join(central)}: centralized, with each sum counted at the fewest hops possible")
     if any(row.oversubscribed for row in choice.entrants):
         notes.append("ranks outnumbered cores, which adds to every time; distrust the fast networks' winners")
     return notes
 
 
 def _draw(choice: Choice, folder: Path, printer: display.Printer) -> None:
-    if not find_spec("matplotlib"):
-        printer.on_warning("the map needs matplotlib: pip install 'dpdm-mpi[plot]'")
+    try:
+        require_matplotlib("the map needs")
+    except InputError as error:
+        printer.on_warning(str(error))
         return
     from dpdm_mpi.reporting.winners import write_map
 

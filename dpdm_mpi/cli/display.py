@@ -1,4 +1,4 @@
-"""What a user sees of a run: the set-up, progress and the summary."""
+"""The text that the command prints about a run: its set-up, its progress and its summary."""
 
 import dataclasses
 import math
@@ -22,10 +22,15 @@ from dpdm_mpi.system.launcher import library
 from dpdm_mpi.textio import counted
 
 OVERSUBSCRIBED = "ranks outnumber cores, so these timings are mostly scheduling, not the network"
+# 75 is EX_TEMPFAIL of sysexits.h, which asks the caller to try again.
+_EXIT_INTERRUPTED = 75
+_EXIT_NOT_CONVERGED = 3
 
 
 def exit_code(success: bool, interrupted: bool) -> int:
-    return 75 if interrupted else 0 if success else 3
+    if interrupted:
+        return _EXIT_INTERRUPTED
+    return 0 if success else _EXIT_NOT_CONVERGED
 
 
 def quoted(path: object) -> str:
@@ -55,13 +60,13 @@ def link_text(link: Link) -> str:
 
 
 def method_line(asked: Method, method: Method) -> str:
-    """Names the settings in force; those that `prepare` filled in are told apart."""
+    """List the settings in use that are not defaults, with those that `prepare` derived listed apart."""
     given: list[str] = []
     derived: list[str] = []
     for field in dataclasses.fields(method):
         value, before = getattr(method, field.name), getattr(asked, field.name)
-        plain = (field.name, value) in (("rescale", 1), ("inner_steps", 1)) or field.name == "memory"
-        if (value != field.default or not field.metadata) and not (plain and method.form()):
+        shown_by_form = (field.name, value) in (("rescale", 1), ("inner_steps", 1)) or field.name == "memory"
+        if (value != field.default or not field.metadata) and not (shown_by_form and method.form()):
             text = f"{field.name} {value:g}" if type(value) is float else f"{field.name} {value}"
             (derived if before is None else given).append(text)
     parts = [", ".join(filter(None, [method.name, method.form()])), ", ".join(given)]
@@ -84,10 +89,12 @@ def placement_line(placement: Placement) -> str:
 
 
 class Printer(Listener):
-    """Prints on rank 0. Whole lines, flushed: launchers hold back anything less."""
+    """Prints on rank 0 only. It writes and flushes whole lines, since launchers hold back partial ones."""
 
     def __init__(self, rank: int = 0) -> None:
-        self._silent, self._began, self._due = rank > 0, 0.0, 0.0
+        self._silent = rank > 0
+        self._began = 0.0
+        self._due = 0.0  # The time at which the next progress line is printed.
 
     def say(self, text: str) -> None:
         if not self._silent:
@@ -112,7 +119,7 @@ class Printer(Listener):
             self.on_note("wire", f"differences, at {network.wire_bits} bits a number")
         parts = [f"the links of {network.links.path}"] if network.links else []
         if network.link and network.link != Link():
-            parts.append(f"every {'other ' * bool(parts)}link: {link_text(network.link)}")
+            parts.append(f"every {'other ' if parts else ''}link: {link_text(network.link)}")
         parts += [f"jitter of {seconds_text(network.jitter)}"] if network.jitter else []
         parts += ["rank {} is {:g} times as slow".format(*network.slow_node)] if network.slow_node else []
         parts += ["links follow a schedule"] if network.link_schedule else []
@@ -124,8 +131,9 @@ class Printer(Listener):
         self.say(method_line(asked, prepared))
 
     def on_rows(self, rows: Sequence[Row]) -> None:
-        """Quiet for short runs, and ever rarer for long ones, down to a line a minute."""
-        now, row = perf_counter(), rows[-1]
+        """Print progress after two seconds, and then ever less often, down to one line a minute."""
+        now = perf_counter()
+        row = rows[-1]
         if not (self._began and rows[0].iteration):
             self._began, self._due = now, now + 2
         if now >= self._due:
@@ -176,7 +184,7 @@ def _total_lines(summary: Summary) -> list[str]:
         return f"{sent}, {work} a rank, {seconds_text(some.seconds)}"
 
     where = "along the edges" if summary.settings.run.get("neighbors_only") else "over all ranks"
-    calls = f"{counted(total.collectives, 'sweep')} {where}"
+    calls = f"{counted(total.collectives, 'reduction')} {where}"
     return [
         line("total", f"{spent(total)}, with {calls}"),
         line("", f"of that the method: {spent(total.method)}"),

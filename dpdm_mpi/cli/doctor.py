@@ -23,22 +23,23 @@ from dpdm_mpi.system.diagnosis import Mpiexec, RankInfo, spans
 from dpdm_mpi.system.host import Placement
 from dpdm_mpi.textio import counted
 
-_MOST_LINES = 8
+_MAX_LISTED = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_options(parser, GraphSpec)
     parser.add_argument("--strict", action="store_true", help="exit with 1 on a warning too")
-    patience = "give up on a link or a rank after this long (default: %(default)s s; 0 for never)"
-    parser.add_argument("--stall-timeout", default="120", metavar="TIME", help=patience)
+    timeout_help = "give up on a link or a rank after this long (default: %(default)s s; 0 for never)"
+    parser.add_argument("--stall-timeout", default="120", metavar="TIME", help=timeout_help)
 
 
 def run(given: dict[str, Any], session: Session, printer: Printer) -> int:
     strict = given.pop("strict")
     session.request(lambda rest, _: SimpleNamespace(needs=lambda: Needs({}, GraphSpec.take(rest))), given)
-    world, mpi, graph = session.world, launcher.build(), session.topology
+    world, graph = session.world, session.topology
+    mpi = launcher.build()
     own = diagnosis.rank_info(session.placement.host, mpi)
-    # Said before the self-test, which is the part that can hang.
+    # Print the description before the self-test, which is the part that can hang.
     warnings = world.collect(own, lambda ranks: _describe(mpi, ranks, session, printer)).result()
     if world.size == 1:
         printer.say(line("exchange", "not tested: one rank has no neighbour; try `mpiexec -n 2 dpdm doctor`"))
@@ -76,22 +77,23 @@ def _describe(mpi: launcher.Build, ranks: Sequence[RankInfo], session: Session, 
 def _launcher_lines(mpi: launcher.Build, mpiexec: Mpiexec | None) -> Iterator[str]:
     launch, plugin = launcher.launched_by(), launcher.srun_plugin(mpi)
     used = f"{launch.name}, {counted(launch.size, 'rank')}" if launch else "none"
-    yield line("launcher", used + f"; under Slurm this library needs srun --mpi={plugin}" * bool(plugin))
+    advice = f"; under Slurm this library needs srun --mpi={plugin}" if plugin else ""
+    yield line("launcher", used + advice)
     if mpiexec:
         yield line("mpiexec", f"{mpiexec.path}, {mpiexec.family or 'version'} {mpiexec.version or 'unknown'}")
 
 
 def _host_lines(placement: Placement, ranks: Sequence[RankInfo]) -> Iterator[str]:
-    for host in placement.hosts[:_MOST_LINES]:
+    for host in placement.hosts[:_MAX_LISTED]:
         numbers = [number for number, rank in enumerate(ranks) if rank.host == host.name]
         masks = [spans(ranks[number].cpus) or "unknown" for number in numbers]
-        binding = f"pinned to CPUs {' | '.join(masks[:_MOST_LINES])}{' | ...' * (len(masks) > _MOST_LINES)}"
+        binding = f"pinned to CPUs {' | '.join(masks[:_MAX_LISTED])}{' | ...' if masks[_MAX_LISTED:] else ''}"
         if len(set(masks)) == 1:
-            binding = f"{'all ' * (len(masks) > 1)}on CPUs {masks[0]}"
+            binding = f"{'all ' if len(masks) > 1 else ''}on CPUs {masks[0]}"
         resources = f"{counted(host.cores, 'core')}, {size_text(host.memory)}"
         yield line("host", f"{host.name}: {resources}; rank {spans(numbers)} {binding}")
-    if len(placement.hosts) > _MOST_LINES:
-        yield line("host", f"and {len(placement.hosts) - _MOST_LINES} more")
+    if len(placement.hosts) > _MAX_LISTED:
+        yield line("host", f"and {len(placement.hosts) - _MAX_LISTED} more")
     pools = sorted({rank.threads for rank in ranks if rank.threads})
     if pools:
         libraries = ", ".join(sorted({name for rank in ranks for name in rank.blas}))
@@ -102,7 +104,7 @@ def _host_lines(placement: Placement, ranks: Sequence[RankInfo]) -> Iterator[str
 
 
 def _exchange_works(transport: str, graph: Topology, session: Session, printer: Printer) -> bool:
-    """Collective."""
+    """Run the self-test over one transport, print the verdict, and return whether it passed. Collective."""
     world = session.world
     assert world.comm is not None
     net = Exchange(world.comm, graph, transport)
@@ -110,7 +112,7 @@ def _exchange_works(transport: str, graph: Topology, session: Session, printer: 
     faults = [fault for own in found for fault in own]
     verdict = f"right values both ways on {counted(len(graph.edges), 'link')}"
     if faults:
-        shown = [line("", fault) for fault in faults[:_MOST_LINES]]
+        shown = [line("", fault) for fault in faults[:_MAX_LISTED]]
         verdict = "\n".join([f"FAILED, {counted(len(faults), 'fault')}", *shown])
     elif net.transport != transport:
         verdict = f"not in this library, so runs fall back to {net.transport}"

@@ -1,4 +1,4 @@
-"""A flag for each field of a settings class, and for each setting that a method declares."""
+"""Makes a flag for each field of an `Options` class, and for each setting that a method declares."""
 
 import dataclasses
 import re
@@ -25,8 +25,12 @@ JOB_OPTIONS = (ProblemSpec, TermSpec, DataSpec, GraphSpec, JobSpec, RunSettings,
 
 
 def add_options(parser: ArgumentParser, *classes: type[Options], without: Collection[str] = ()) -> None:
-    """Values stay text, for the class to convert, and a flag that is not given leaves no entry."""
-    # argparse has no public way to take `--bounds -1,1` for a value, as it does a plain negative number.
+    """Add a group of flags for each class.
+
+    The parser leaves values as text, which the class converts, and makes no entry for a flag that is not
+    given.
+    """
+    # argparse would read the value in `--bounds -1,1` as a flag, and has no public way to prevent that.
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
     for options in classes:
         group = parser.add_argument_group(options.__doc__)
@@ -49,12 +53,12 @@ def add_method_flags(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Method", unset)
     listed = f"auto (default), {', '.join(METHODS)}, or MODULE:CLASS"
     group.add_argument("--method", default=SUPPRESS, metavar="NAME", help=listed)
-    # A user's own class brings its own flags, so --method is read ahead.
+    # A user's own class brings its own flags, so --method is parsed first.
     argv = parser.get_default("argv")
-    ahead = type(parser)(prog=parser.prog, add_help=False, allow_abbrev=False)
-    ahead.add_argument("--method", default="")
-    names = [name for name in [ahead.parse_known_args(argv)[0].method] if ":" in name]
-    # Importing every method costs each rank time, so it waits for a word that may be one of their flags.
+    method_parser = type(parser)(prog=parser.prog, add_help=False, allow_abbrev=False)
+    method_parser.add_argument("--method", default="")
+    names = [name for name in [method_parser.parse_known_args(argv)[0].method] if ":" in name]
+    # Importing all methods slows every rank, so do it only for --help or if some flag is still unknown.
     if not names and ({"-h", "--help"} & set(argv) or parser.parse_known_args(argv)[1]):
         names = list(METHODS)
     meanings: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))

@@ -23,12 +23,12 @@ from dpdm_mpi.system.watchdog import StallLimit
 
 
 class _CasePrinter(display.Printer):
-    """One line a run is enough among so many."""
+    """Leaves out the lines on each run's method and reference, since there are so many runs."""
 
     def on_method(self, *_: object) -> None: ...
 
     def on_note(self, label: str, text: str) -> None:
-        ACTIVITY.completed += 1  # A figure drawn is progress too.
+        ACTIVITY.completed += 1  # Tell the watchdog of progress, since drawing figures makes no rounds.
         if label != "reference":
             super().on_note(label, text)
 
@@ -43,7 +43,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(given: dict[str, Any], session: Session, printer: display.Printer) -> int:
     request = session.request(lambda rest, _: PaperRequest.take(rest, network=Network.take(rest)), given)
     chosen = session.world.from_root(lambda: select(request, session.world.size))
-    out, printer = Path(request.out, "quick" if request.quick else ""), _CasePrinter(session.world.rank)
+    out = request.folder
+    printer = _CasePrinter(session.world.rank)
     session = dataclasses.replace(session, listener=printer)
     archive = Archive(out, request.overwrite, printer.on_warning)
     with session.folder():
@@ -61,9 +62,8 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
             if not request.no_figures:
                 _draw(out, printer)
         assert session.world.comm is not None
-        sleep_until(
-            session.world.comm.Ibarrier().Test, unlimited=True
-        )  # Rank 0's own watchdog notices if it stalls.
+        # Wait for rank 0 without a time limit. Its own watchdog notices if it stalls.
+        sleep_until(session.world.comm.Ibarrier().Test, unlimited=True)
     for note in chosen.missing:
         printer.on_note("left out", note)
     printer.on_note("results", str(out))
@@ -84,7 +84,7 @@ def _tabulate(chosen: Selection, archive: Archive, printer: display.Printer) -> 
 def _draw(out: Path, printer: display.Printer) -> None:
     from dpdm_mpi.reporting.report import Layout, write_report
 
-    # Experiments of earlier commands too, so that running one more does not shrink the page.
+    # Include the experiments of earlier commands, so that running one more does not shrink the page.
     folders = [out / name for name in paper.EXPERIMENTS if (out / name).is_dir()]
     try:
         write_report(

@@ -23,5 +23,5 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     stopped = done.summary.status == "interrupted"
     printer.say(display.summary_lines(done.summary))
     hint = f"; go on with the same flags and --out {display.quoted(done.folder)} --resume"
-    printer.on_note("results", f"{done.folder}{hint * stopped}")
+    printer.on_note("results", f"{done.folder}{hint if stopped else ''}")
     return display.exit_code(done.summary.success, stopped)

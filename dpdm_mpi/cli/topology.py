@@ -18,7 +18,7 @@ from dpdm_mpi.reporting.drawing import draw
 from dpdm_mpi.results.files import atomically
 from dpdm_mpi.system.launcher import launched_by
 
-_MOST_LISTED = 64
+_MAX_LISTED_RANKS = 64
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,7 +56,7 @@ def run(given: dict[str, Any]) -> int:
     if args.draw:
         files[args.draw] = draw(topology, args.draw)
     for path, data in files.items():
-        if path.exists() and not args.overwrite and not _from_another_task(path, data):
+        if path.exists() and not args.overwrite and not _written_by_another_task(path, data):
             raise InputError(f"{path} exists; choose another name, or pass --overwrite")
     for path, data in files.items():
         _write(path, data)
@@ -78,8 +78,8 @@ def _source(args: Namespace) -> str:
     return str(given[0]) if given else default_source(args.nodes)
 
 
-def _from_another_task(path: Path, data: bytes) -> bool:
-    """srun may have given this very command to all its tasks."""
+def _written_by_another_task(path: Path, data: bytes) -> bool:
+    """Whether another task wrote this same file, as happens when srun gives all tasks the same command."""
     launch = launched_by()
     return bool(launch and launch.size > 1 and path.is_file() and path.read_bytes() == data)
 
@@ -112,8 +112,8 @@ def _describe(topology: Topology, written: list[Path]) -> str:
 
 
 def _ranks(topology: Topology) -> list[str]:
-    """A row for each rank, with its label if it has one."""
-    listed = min(topology.size, _MOST_LISTED)
+    """Return a table of each rank's label, degree and neighbours."""
+    listed = min(topology.size, _MAX_LISTED_RANKS)
     labels = ["label", *topology.labels[:listed]]
     width = max(map(len, labels)) + 2
     column = [label.ljust(width) for label in labels] if topology.labels else [""] * (listed + 1)

@@ -41,12 +41,13 @@ def _outcome(trial: Trial, goal: str) -> str:
 
 def run(given: dict[str, Any], session: Session, printer: display.Printer) -> int:
     request = session.request(parse, given)
-    plan, numbers = request.plan, count(1)
+    plan = request.plan
+    numbers = count(1)
 
     def show(trial: Trial, best: bool) -> None:
         method = trial.choice.build()
         values = ", ".join(f"{axis.name} {getattr(method, axis.name)}" for axis in plan.axes)
-        text = f"{values}: {_outcome(trial, plan.goal)}{' (best so far)' * best}"
+        text = f"{values}: {_outcome(trial, plan.goal)}{' (best so far)' if best else ''}"
         printer.on_note(f"trial {next(numbers)}", text)
 
     tuned = tune(request, session, show)
@@ -69,7 +70,7 @@ def _conclusion(tuned: Tuned, goal: str) -> str:
     if best.status == "converged":
         settings = [f"{name.replace('_', '-')}={value}" for name, value in best.choice.given]
         lines += [
-            ("best", _outcome(best, goal) + " (the start)" * (best.choice == tuned.start.choice)),
+            ("best", _outcome(best, goal) + (" (the start)" if best.choice == tuned.start.choice else "")),
             ("compare", f"--methods {shlex.quote(':'.join([best.choice.name, *settings]))}"),
             ("flags", shlex.join(flags_of(best.choice))),
         ]

@@ -1,4 +1,4 @@
-"""A method as it enters a study: `NAME:SETTING=VALUE:...`, under a label."""
+"""Parses the methods that a study compares, each written as in `gt:alpha=0.01:label=slow`."""
 
 import re
 from collections.abc import Iterable
@@ -13,16 +13,19 @@ from dpdm_mpi.methods.registry import METHODS, MethodChoice, settings_of
 
 @dataclass(frozen=True)
 class Entry:
+    """A method with its settings, and the label under which a study's tables show it."""
+
     label: str
     choice: MethodChoice
 
 
 def parse_entries(words: Iterable[str | Method], preset: Preset | None) -> list[Entry]:
-    """Commas and spaces both separate methods. Names, settings and their ranges are all checked here."""
+    """Parse and check a list of methods, separated by commas or spaces, and give each a distinct label."""
     specs: list[Any] = []
     for item in words:
         for word in item.replace(",", " ").split() if isinstance(item, str) else [item]:
-            if specs and isinstance(word, str) and "=" in word.partition(":")[0]:  # gt:a=1,b=2
+            # In `gt:a=1,b=2`, the word `b=2` is another setting of the method before it.
+            if specs and isinstance(word, str) and "=" in word.partition(":")[0]:
                 specs[-1] += f":{word}"
             else:
                 specs += METHODS if word == "all" else [word]
@@ -39,11 +42,14 @@ def _entry(spec: str | Method, preset: Preset | None) -> Entry:
         return Entry(choice.name, choice)
     parts = spec.split(":")
     # A user's own MODULE:CLASS has a colon too, but no equals sign.
-    own = len(parts) > 1 and parts[0] not in (*METHODS, "auto") and "=" not in parts[1]
-    name, label, given = ":".join(parts[: 1 + own]), ":".join(parts[own:]), {}
+    is_users_class = len(parts) > 1 and parts[0] not in (*METHODS, "auto") and "=" not in parts[1]
+    name_parts = 2 if is_users_class else 1
+    name = ":".join(parts[:name_parts])
+    label = ":".join(parts[name_parts - 1 :])  # Without the module.
+    given = {}
     known = settings_of(name) if name != "auto" else []
     try:
-        for pair in parts[1 + own :]:
+        for pair in parts[name_parts:]:
             key, _, text = pair.partition("=")
             if not text:
                 raise InputError(f"write each setting as NAME=VALUE, not {pair!r}")
@@ -62,7 +68,7 @@ def _entry(spec: str | Method, preset: Preset | None) -> Entry:
 
 
 def distinct(names: Iterable[str], joint: str = "-") -> list[str]:
-    """Repeats get a number. Case does not tell names apart, as on some file systems."""
+    """Make names unique by numbering the repeats. Case is ignored, as it is on some file systems."""
     taken: dict[str, str] = {}
     for name in names:
         candidates = (name if k == 1 else f"{name}{joint}{k}" for k in count(1))
@@ -72,5 +78,5 @@ def distinct(names: Iterable[str], joint: str = "-") -> list[str]:
 
 
 def file_name(text: str) -> str:
-    """Safe in a shell, a URL and LaTeX, whatever the text."""
+    """Turn any text into a file name that is safe in a shell, a URL and LaTeX."""
     return re.sub(r"[^A-Za-z0-9+.]+", "-", text)[:80].strip("-.") or "run"

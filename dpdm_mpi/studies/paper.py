@@ -23,8 +23,8 @@ EXPERIMENTS = {
 DATA_SETS = {"mushrooms": "mushrooms", "ijcnn1": "ijcnn1.bz2", "w8a": "w8a", "a9a": "a9a"}
 _DATA_PAGE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 
-# Density in hundredths: θ and β.
-_DENSITIES = {
+# The steps (θ, β) for each graph density, in percent.
+_STEPS_BY_DENSITY = {
     20: (0.28, 0.1),
     36: (0.28, 0.23),
     51: (0.26, 0.42),
@@ -32,16 +32,16 @@ _DENSITIES = {
     82: (0.26, 0.46),
     100: (0.25, 0.47),
 }
-# Gradient tracking needs about 31·κ_f iterations: this lets it finish at κ_f = 100, and no further.
-_MOST_ITERATIONS = 3500
-# D-BFGS is inexact, and levels off well before this.
-_MOST_FOR_DBFGS = 500
+# Gradient tracking needs about 31·κ_f iterations. This limit lets it finish at κ_f = 100, but not beyond.
+_MAX_ITERATIONS = 3500
+# D-BFGS does not converge to the exact solution, and its error levels off well before this limit.
+_MAX_DBFGS_ITERATIONS = 500
 _QUICK_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The paper's sizes by default."""
+    """The size of the experiments, which is the paper's unless `quick` is set."""
 
     quick: bool = False
     seed: int = 0
@@ -57,14 +57,14 @@ class Case:
     """One problem on one graph: a column of its experiment's table."""
 
     name: str
-    problem: ProblemSpec  # Without its file, if `data_set` names one.
+    problem: ProblemSpec  # Its data file is filled in later, from `data_set`.
     entries: tuple[Entry, ...]
     data_set: str | None = None
     graph: str = "paper-d036"
-    max_iter: int = _MOST_ITERATIONS
+    max_iter: int = _MAX_ITERATIONS
 
     def cap(self, entry: Entry) -> int:
-        return min(self.max_iter, _MOST_FOR_DBFGS) if entry.choice.name == "dbfgs" else self.max_iter
+        return min(self.max_iter, _MAX_DBFGS_ITERATIONS) if entry.choice.name == "dbfgs" else self.max_iter
 
 
 def cases(experiment: str, scale: Scale) -> list[Case]:
@@ -74,7 +74,10 @@ def cases(experiment: str, scale: Scale) -> list[Case]:
 
 
 def _entries(preset: Preset, labels: str, **given: Any) -> tuple[Entry, ...]:
-    """The paper's methods with its settings, S in brackets as it writes it; then two that need none."""
+    """Return the paper's methods with the paper's settings, followed by dpdm-edge and central-lbfgs.
+
+    `labels` is written as in the paper, where `gdpdm(4)` is GDPDM with S = 4 inner steps.
+    """
     entries = []
     for label in labels.split():
         name, _, steps = label.rstrip(")").partition("(")
@@ -94,7 +97,7 @@ def _quadratic_cases(experiment: str, scale: Scale) -> Iterator[Case]:
         for cond in (10.0, 100.0) if scale.quick else (10.0, 100.0, 1e3, 1e4):
             yield case(f"cond {cond:g}", cond, "dpdm extra gt")
     elif experiment == "density":
-        for density, (theta, beta) in _DENSITIES.items():
+        for density, (theta, beta) in _STEPS_BY_DENSITY.items():
             on_graph = case(f"density {density / 100:g}", 100.0, "dpdm", 50, theta=theta, beta=beta)
             yield replace(on_graph, graph=f"paper-d{density:03}")
     elif experiment == "as-printed":
@@ -116,13 +119,13 @@ def _data_cases(experiment: str, scale: Scale) -> Iterator[Case]:
 
 
 def find_data(folder: Path, name: str) -> Path | None:
-    """Not NAME.t or NAME.tr: on the LIBSVM page those are other samples."""
+    """Find a data set's file. NAME.t and NAME.tr do not count: on the LIBSVM page they are other samples."""
     stems = (name, "mushroom") if name == "mushrooms" else (name,)
     candidates = (
-        folder / f"{stem}{kind}{packing}"
+        folder / f"{stem}{kind}{compression}"
         for stem in stems
         for kind in ("", ".txt", ".svm", ".libsvm")
-        for packing in ("", ".gz", ".bz2", ".xz")
+        for compression in ("", ".gz", ".bz2", ".xz")
     )
     return next((path for path in candidates if path.is_file()), None)
 

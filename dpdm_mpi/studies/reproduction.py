@@ -1,4 +1,4 @@
-"""Choosing and running the paper's cases, and keeping the runs that are already there."""
+"""Selects and runs the paper's experiments, reusing the runs that an earlier command finished."""
 
 import hashlib
 import importlib
@@ -19,7 +19,7 @@ from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.job.job import JobSpec, build_job
 from dpdm_mpi.job.session import Needs, Session
 from dpdm_mpi.loop.settings import RunSettings
-from dpdm_mpi.options import Options, number, option, switch, text, texts
+from dpdm_mpi.options import Options, number, option, split_names, switch, text, texts
 from dpdm_mpi.results.files import to_json
 from dpdm_mpi.results.records import read_record
 from dpdm_mpi.studies import paper
@@ -29,7 +29,7 @@ from dpdm_mpi.studies.entries import Entry, file_name
 from dpdm_mpi.studies.tables import Columns, cell, read_comparison
 from dpdm_mpi.version import __version__
 
-# Hidden, so that reports skip it.
+# The folder to which outdated runs are moved. It is hidden, so that reports skip it.
 SUPERSEDED = ".superseded"
 _LISTED = "; ".join(f"{name}: {title}" for name, title in paper.EXPERIMENTS.items())
 
@@ -51,20 +51,23 @@ class PaperRequest(Options):
     overwrite: bool = switch("redo and replace finished runs too")
     no_figures: bool = switch("leave the figures to `dpdm report`")
 
+    @property
+    def folder(self) -> Path:
+        return Path(self.out, "quick" if self.quick else "")
+
     def needs(self) -> Needs:
-        out = Path(self.out, "quick" if self.quick else "")
-        return Needs({"the experiments": self}, None, self.network, str(out))
+        return Needs({"the experiments": self}, None, self.network, str(self.folder))
 
 
 @dataclass(frozen=True)
 class Selection:
     experiments: dict[str, list[paper.Case]]  # The cases whose data is there.
-    missing: list[str]  # A sentence for each data set that is not.
+    missing: list[str]  # A message for each data set that was not found.
     scale: paper.Scale
 
 
 def _chosen(words: Sequence[str] | None, known: Iterable[str], setting: str) -> list[str]:
-    names = " ".join(words or known).replace(",", " ").split()
+    names = split_names(words or known)
     for name in names or [""]:
         if name not in known:
             raise InputError(f"unknown {spell(setting)} {name!r}; choose from {', '.join(known)}")
@@ -73,7 +76,8 @@ def _chosen(words: Sequence[str] | None, known: Iterable[str], setting: str) -> 
 
 def select(request: PaperRequest, size: int) -> Selection:
     names = _chosen(request.experiments, paper.EXPERIMENTS, "experiments")
-    data_sets, folder = _chosen(request.data_sets, paper.DATA_SETS, "data_sets"), Path(request.data)
+    data_sets = _chosen(request.data_sets, paper.DATA_SETS, "data_sets")
+    folder = Path(request.data)
     if size != paper.NODES:
         fix = f"start it as `mpiexec -n {paper.NODES} dpdm reproduce`"
         raise InputError(f"the paper's experiments have {paper.NODES} nodes, and this job has {size}; {fix}")
@@ -81,7 +85,7 @@ def select(request: PaperRequest, size: int) -> Selection:
         raise InputError(f"{folder} is a file; name the folder that holds the data sets", setting="data")
     files = {name: paper.find_data(folder, name) for name in data_sets}
     if request.quick and not request.data_sets:
-        # The first two take part in every logistic experiment.
+        # Use one data set. a9a and ijcnn1 are preferred, since every logistic experiment includes them.
         data_sets = [next(filter(files.get, ("a9a", "ijcnn1", "mushrooms", "w8a")), "a9a")]
     scale = paper.Scale(request.quick, request.seed, data_sets)
     experiments: dict[str, list[paper.Case]] = {}
@@ -113,7 +117,7 @@ class Archive:
         return self.path / experiment / file_name(case.name)
 
     def results(self, scale: paper.Scale) -> dict[str, Columns]:
-        """Those of earlier commands too, so that running one more experiment does not shrink the tables."""
+        """Read the costs of all stored runs, so that the tables keep the experiments of earlier commands."""
         whole = replace(scale, data_sets=tuple(paper.DATA_SETS))
         found: dict[str, dict[str, list[Costs]]] = {}
         for name in paper.EXPERIMENTS:
@@ -123,7 +127,11 @@ class Archive:
         return dict(found)
 
     def finished(self, path: Path, recipe: dict[str, Any], label: str) -> Costs | None:
-        """The run in `path`, if it can be reused. A finished run of another recipe is moved aside."""
+        """Return the costs of the run in `path` if it can be reused, and otherwise None.
+
+        A finished run that was made with another recipe (see `_recipe`) is moved aside, so that it is not
+        lost.
+        """
         if self.redo:
             return None
         try:
@@ -149,9 +157,11 @@ class Archive:
 def run_cases(
     experiments: dict[str, list[paper.Case]], settings: RunSettings, archive: Archive, session: Session
 ) -> bool:
-    """Collective. False if a signal came."""
+    """Run all cases, and return False if a signal interrupted them. Collective."""
     todo = [(name, case) for name, cases in experiments.items() for case in cases]
-    total, done, tell = sum(len(case.entries) for _, case in todo), 0, session.listener.on_note
+    total = sum(len(case.entries) for _, case in todo)
+    done = 0
+    tell = session.listener.on_note
     for name, case in todo:
         if any(session.world.allgather(session.stop_request.signal)):
             return False
@@ -164,7 +174,9 @@ def run_cases(
         tell("case", f"{name}, {case.name}: {job.problem.title}, on {case.graph}")
         for row, kept in _run_case(Comparison.of(job, settings), name, case, archive):
             done += 1
-            remark = " (finished earlier, skipped)" * kept + f": {row.message}" * (not row.folder)
+            remark = " (finished earlier, skipped)" if kept else ""
+            if not row.folder:
+                remark += f": {row.message}"
             tell(f"{done}/{total}", f"{row.label}: {cell(row)}{remark}")
             if row.status == "interrupted":
                 return False
@@ -174,13 +186,15 @@ def run_cases(
 def _run_case(
     comparison: Comparison, experiment: str, case: paper.Case, archive: Archive
 ) -> Iterator[tuple[Costs, bool]]:
-    """Collective. The costs of each run, and whether the run was kept. Ends at an interrupted run."""
-    world, folder = comparison.job.world, archive.folder(experiment, case)
+    """Yield each run's costs, and whether it was reused. Stops after an interrupted run. Collective."""
+    world = comparison.job.world
+    folder = archive.folder(experiment, case)
     rows: list[Costs] = []
     for place, entry in enumerate(case.entries):
         settings = replace(comparison.settings, max_iter=case.cap(entry))
         comparison = replace(comparison, settings=settings)
-        path, recipe = folder / file_name(entry.label), _recipe(comparison, entry)
+        path = folder / file_name(entry.label)
+        recipe = _recipe(comparison, entry)
         kept: Costs | None = world.bcast(None if world.rank else archive.finished(path, recipe, entry.label))
         if not kept and comparison.job.reference.z is None:
             before, job = world.bill(), comparison.job.with_reference("compute")
@@ -196,7 +210,7 @@ def _run_case(
 
 
 def _recipe(comparison: Comparison, entry: Entry) -> dict[str, Any]:
-    """All that decides a run's figures, but for the hosts: a requeued job lands on others."""
+    """Return all that determines a run's results, except the hosts: a requeued job gets other hosts."""
     method = entry.choice.build()
     code = {"version": __version__, "code": _code_digest(type(method).__module__)}
     return to_json(comparison.job.identity(method) | comparison.settings.record() | code)
@@ -204,7 +218,10 @@ def _recipe(comparison: Comparison, entry: Entry) -> dict[str, Any]:
 
 @cache
 def _code_digest(module: str) -> str:
-    """Of a method's file and the methods' files that it imports: a checkout keeps one version number."""
+    """Hash the source of a method's module, and of the method modules that it imports.
+
+    The version number alone would miss edits in a checkout.
+    """
     used, sources = [module], []
     for name in used:
         sources.append(inspect.getsource(importlib.import_module(name)))

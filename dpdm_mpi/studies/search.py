@@ -1,6 +1,7 @@
-"""A direct search on a logarithmic scale. It only ever asks whether a point beats the best so far.
+"""A direct search (pattern search) over a method's settings, on a logarithmic scale.
 
-That is all a trial can tell when it is cut short, so a search that needs every point's value would not do.
+The search asks only whether a point beats the best point so far. A trial that is cut short can answer no more
+than that, so a search that needs every point's value could not be used.
 """
 
 import math
@@ -11,38 +12,49 @@ from dataclasses import dataclass
 Point = tuple[float, ...]
 Move = tuple[float, ...]  # The logarithm of each setting's factor.
 
-_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = math.log(2), math.log(16), math.log(1.01)
-# Where a setting that is zero starts from. No factor would move it.
-_OFF_ZERO = 0.1
+# The search first doubles or halves a setting, and ends when its steps have shrunk below 1%.
+_FIRST_STEP = math.log(2)
+_LONGEST_STEP = math.log(16)
+_SHORTEST_STEP = math.log(1.01)
+# No factor can move a setting away from zero, so the first step upward moves it to this value instead.
+_FIRST_NONZERO_VALUE = 0.1
 
 
 @dataclass(frozen=True)
 class Axis:
+    """A setting that is searched. `may_vanish` says that zero is a valid value of it."""
+
     name: str
     kind: str  # "float", "int" or "bool"
     may_vanish: bool = False
 
     def moved(self, value: float, step: float) -> float:
+        """Return the value multiplied by exp(step), as nearly as the setting's type allows."""
         if not step:
             return value
         if self.kind == "bool":
             return not value
         if self.kind == "int":
             return value + int(math.copysign(max(1, abs(round(value * math.expm1(step)))), step))
-        target = value * math.exp(step) if value else _OFF_ZERO * max(0.0, math.expm1(step))
-        return float(f"{target:.3g}")  # So that the flags are short, and exact.
+        target = value * math.exp(step) if value else _FIRST_NONZERO_VALUE * max(0.0, math.expm1(step))
+        return float(f"{target:.3g}")  # Three digits keep the printed flags short and exact.
 
 
 def propose(axes: Sequence[Axis], start: Point) -> Generator[Point, bool, None]:
-    """Yields points, never one twice, and is sent whether each has become the best. Deterministic."""
-    best, seen, rng = start, {start}, random.Random(0)
+    """Yield points to try, each at most once. The caller sends back whether the point is the new best.
+
+    The same answers always give the same sequence of points.
+    """
+    best = start
+    seen = {start}
+    rng = random.Random(0)
 
     def follow(move: Move) -> Generator[Point, bool, bool]:
         """Repeat the move, with growing steps, for as long as it improves on the best."""
         nonlocal best
         origin = best
         while (point := tuple(map(Axis.moved, axes, best, move))) not in seen:
-            if any(_on_the_way(best, worse, point) for worse in seen - {best}):
+            if any(_beyond_worse_point(best, worse, point) for worse in seen - {best}):
                 break
             seen.add(point)
             if not (yield point):
@@ -58,7 +70,7 @@ def propose(axes: Sequence[Axis], start: Point) -> Generator[Point, bool, None]:
         for move in _moves(len(axes), step, rng):
             if not (yield from follow(tuple(-part for part in move))):
                 yield from follow(move)
-        # A zero can switch a whole round off, and no factor leads there.
+        # Try zero too, which no factor reaches. A setting of zero can save a whole round in every iteration.
         for k, axis in enumerate(axes):
             if step == _FIRST_STEP and axis.may_vanish:
                 point = (*best[:k], type(best[k])(0), *best[k + 1 :])
@@ -69,7 +81,7 @@ def propose(axes: Sequence[Axis], start: Point) -> Generator[Point, bool, None]:
             step /= 2 if best == origin else 1.3
 
 
-def _on_the_way(best: Point, worse: Point, point: Point) -> bool:
+def _beyond_worse_point(best: Point, worse: Point, point: Point) -> bool:
     """Whether `point` lies at or past `worse` along one axis, so that a trial of it is likely wasted."""
     changed = [k for k in range(len(best)) if not best[k] == worse[k] == point[k]]
     if len(changed) != 1:
@@ -79,7 +91,7 @@ def _on_the_way(best: Point, worse: Point, point: Point) -> bool:
 
 
 def _moves(count: int, step: float, rng: random.Random) -> Iterator[Move]:
-    """Along each axis, then diagonally, since the best value of one setting depends on the others."""
+    """Yield a move along each axis, and then some diagonal ones, since the settings interact."""
     for k in range(count):
         yield tuple(step * (k == j) for j in range(count))
     pairs = [(i, j, sign) for i in range(count) for j in range(i) for sign in (1, -1)]

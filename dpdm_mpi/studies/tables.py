@@ -1,4 +1,4 @@
-"""The files that list a study's costs: one pair for a comparison, and those that sum up the paper's."""
+"""Writes a study's costs as tables: CSV and JSON for a comparison, CSV and Markdown for the paper's runs."""
 
 import csv
 import json
@@ -15,7 +15,7 @@ TABLE_JSON, TABLE_CSV = "comparison.json", "comparison.csv"
 RESULTS_CSV, RESULTS_MD = "results.csv", "results.md"
 CELL_LEGEND = "iterations / rounds / volume in millions / seconds"
 
-# A case's name, and the costs of its runs.
+# Maps each case's name to the costs of its runs.
 Columns = Mapping[str, Sequence[Costs]]
 
 
@@ -26,7 +26,7 @@ def write_comparison(folder: Path, rows: Sequence[Costs], heading: Mapping[str, 
 
 
 def read_comparison(folder: Path) -> list[Costs]:
-    """Empty where there is no table, or none that can be read."""
+    """Return the rows of the comparison in this folder, or none if it has no readable table."""
     try:
         return from_json(list[Costs], json.loads((folder / TABLE_JSON).read_text("utf-8"))["rows"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -34,7 +34,7 @@ def read_comparison(folder: Path) -> list[Costs]:
 
 
 def write_results(folder: Path, results: Mapping[str, Columns], titles: Mapping[str, str]) -> None:
-    """Every run of every experiment: for programs, and to read."""
+    """Write every run of every experiment, as CSV for programs and as Markdown for people."""
     records, parts = [], []
     for name, columns in results.items():
         parts.append(f"## {overview(name, titles[name], columns)}")
@@ -43,13 +43,15 @@ def write_results(folder: Path, results: Mapping[str, Columns], titles: Mapping[
             body = [[*cells(row), figure(row.compute_seconds, ".3g")] for row in rows]
             parts += [f"### {name}, {case}", _markdown([[*HEADINGS, "compute seconds"], *body], 2)]
     remarks = notes([row for columns in results.values() for some in columns.values() for row in some])
-    parts += ["## Notes", "\n".join(f"- {remark}".replace("*", r"\*") for remark in remarks)] * bool(remarks)
+    if remarks:
+        parts += ["## Notes", "\n".join(f"- {remark}".replace("*", r"\*") for remark in remarks)]
     write_csv(folder / RESULTS_CSV, records)
     with atomically(folder / RESULTS_MD) as file:
         file.write("\n\n".join(["# The paper's experiments", *parts]) + "\n")
 
 
 def cell(row: Costs) -> str:
+    """Sum up a run in one cell of a table: its costs as in CELL_LEGEND, or why it did not converge."""
     if row.converged:
         volume = figure(None if row.volume is None else row.volume / 1e6, ".3g")
         return f"{row.iterations} / {row.rounds:.0f} / {volume} / {row.seconds:.3g}"
@@ -61,7 +63,7 @@ def cell(row: Costs) -> str:
 
 
 def overview(name: str, title: str, columns: Columns) -> str:
-    """An experiment with a row for each method and a column for each case."""
+    """Format an experiment as a table, with a row for each method and a column for each case."""
     by_label = [{row.label: cell(row) for row in rows} for rows in columns.values()]
     labels = dict.fromkeys(label for column in by_label for label in column)
     body = [[label, *(column.get(label, "") for column in by_label)] for label in labels]
@@ -72,7 +74,7 @@ def overview(name: str, title: str, columns: Columns) -> str:
 
 def _markdown(rows: Sequence[Sequence[str]], text_columns: int) -> str:
     head, *body = aligned(rows, text_columns)
-    rule = ["-" * (len(text) - 1) + "-:"[k >= text_columns] for k, text in enumerate(head)]
+    rule = ["-" * (len(text) - 1) + ("-" if k < text_columns else ":") for k, text in enumerate(head)]
     return "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
 
 

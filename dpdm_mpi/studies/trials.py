@@ -1,4 +1,4 @@
-"""Tuning a method by trial runs. Rank 0 proposes and compares; every rank runs what it broadcasts."""
+"""Tunes a method by trial runs. Rank 0 proposes settings and broadcasts them, and all ranks run them."""
 
 import math
 import statistics
@@ -17,17 +17,17 @@ from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.methods.base import Method, type_name
 from dpdm_mpi.methods.registry import MethodChoice
-from dpdm_mpi.options import Options, number, one_of, option, texts
+from dpdm_mpi.options import Options, number, one_of, option, split_names, texts
 from dpdm_mpi.results.history import CONSENSUS, ERROR, ROUNDS, SECONDS, Row, deciding_row
 from dpdm_mpi.studies.search import Axis, propose
 from dpdm_mpi.system.signals import StopRequest
 
 GOALS = {"rounds": ROUNDS, "seconds": SECONDS}
-# A gain in seconds that is smaller than this is taken for noise.
-_NOISE = 0.03
-_RETIMINGS = 3
-# The order of outcomes, from the best. The rest never win.
-_RANKING = {"converged": 0, "max_iter": 1, "diverged": 2}
+# A relative gain in seconds that is smaller than this is treated as noise.
+_TIMING_NOISE = 0.03
+_RETIMINGS = 3  # How often `_retime` runs each of its two trials.
+# Trials are ordered first by status, the lowest number being best. Other statuses never win.
+_STATUS_ORDER = {"converged": 0, "max_iter": 1, "diverged": 2}
 
 
 @dataclass(frozen=True)
@@ -41,23 +41,23 @@ class Plan(Options):
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        return _axes(self.choice, " ".join(self.search).replace(",", " ").split())
+        return _axes(self.choice, split_names(self.search))
 
 
 @dataclass(frozen=True)
 class Trial:
     choice: MethodChoice  # With every setting spelled out.
-    status: str  # A summary's, or "cut": it could no longer win.
+    status: str  # A run's status, or "cut" if it was stopped because it could no longer win.
     iterations: int
     cost: float  # In the goal's unit.
-    # Orders the trials that did not converge, which is how a search gets away from a bad start.
+    # How far from converging the trial ended. Comparing this lets a search leave a start that fails.
     distance: float = math.inf
     scalar_rounds: float = 0.0
     gradients: float = 0.0
 
     def beats(self, other: "Trial", margin: float = 0.0) -> bool:
         if self.status != other.status:
-            return _RANKING.get(self.status, 3) < _RANKING.get(other.status, 3)
+            return _STATUS_ORDER.get(self.status, 3) < _STATUS_ORDER.get(other.status, 3)
         if self.status == "converged":
             return self.cost < (1 - margin) * other.cost
         return self.distance < other.distance
@@ -65,6 +65,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class Tuned:
+    """The outcome of a search: the first trial, the best one, all trials, and why the search ended."""
+
     start: Trial
     best: Trial
     trials: list[Trial]
@@ -81,7 +83,7 @@ class Tuned:
 
 
 def _axes(choice: MethodChoice, named: Sequence[str]) -> tuple[Axis, ...]:
-    """The settings named, or else those that the method offers and the user has not fixed."""
+    """Return the settings to search: those named, or else the tunable ones that the user has not fixed."""
     method = choice.build()
     numeric = {f.name: f for f in fields(method) if type_name(f) in ("float", "int", "bool")}
     takes = ", ".join(numeric).replace("_", "-") or "none"
@@ -103,12 +105,16 @@ def _axes(choice: MethodChoice, named: Sequence[str]) -> tuple[Axis, ...]:
 def flags_of(choice: MethodChoice) -> list[str]:
     words = [as_flag("method"), choice.name]
     for name, value in choice.given:
-        words += [as_flag(name)] * value if isinstance(value, bool) else [as_flag(name), str(value)]
+        if value is not False:
+            words += [as_flag(name)] if value is True else [as_flag(name), str(value)]
     return words
 
 
 def _spelled_out(choice: MethodChoice, method: Method, changes: dict[str, Any]) -> MethodChoice:
-    """Derived values become given ones, since giving some settings changes how the rest are derived."""
+    """Return a choice that gives every setting of `method` explicitly, with these changes.
+
+    Derived values must be given too, because giving one setting can change how the others are derived.
+    """
     values = {f: changes.get(f.name, getattr(method, f.name)) for f in fields(method)}
     given = tuple((field.name, value) for field, value in values.items() if value != field.default)
     name = choice.automatic() if choice.name == "auto" else choice.name
@@ -118,13 +124,14 @@ def _spelled_out(choice: MethodChoice, method: Method, changes: dict[str, Any]) 
 def search_settings(
     job: Job, plan: Plan, settings: RunSettings, on_trial: Callable[[Trial, bool], None]
 ) -> Tuned:
-    """Collective. `on_trial` is told each trial, and whether it is the best so far."""
-    world, timed = job.world, plan.goal == "seconds"
+    """Run the search, calling `on_trial` with each trial and whether it is the best so far. Collective."""
+    world = job.world
+    timed = plan.goal == "seconds"
     method = job.prepare(plan.choice.build())
     first = _spelled_out(plan.choice, method, {})
     for _ in range(max(1, settings.warmup) if timed else 0):  # Cold caches would slow the first trial.
         _run_once(job, first, replace(settings, max_iter=min(20, settings.max_iter)), plan.goal)
-    start = best = _try(job, first, settings, plan.goal)
+    start = best = _run_trial(job, first, settings, plan.goal)
     trials = [start]
     on_trial(start, True)
     points = propose(plan.axes, tuple(getattr(method, axis.name) or 0 for axis in plan.axes))
@@ -138,12 +145,12 @@ def search_settings(
         changes = {axis.name: value for axis, value in zip(plan.axes, point, strict=True)}
         limit = best.cost if best.status == "converged" else math.inf
         try:
-            trial = _try(job, _spelled_out(plan.choice, method, changes), settings, plan.goal, limit)
-        except InputError:  # Out of the setting's range, or of memory. Nothing has been spent.
+            trial = _run_trial(job, _spelled_out(plan.choice, method, changes), settings, plan.goal, limit)
+        except InputError:  # A setting is out of range, or needs too much memory. The trial never ran.
             won = False
             continue
         trials.append(trial)
-        if won := trial.beats(best, _NOISE if timed else 0.0):
+        if won := trial.beats(best, _TIMING_NOISE if timed else 0.0):
             best = trial
         on_trial(trial, won)
     ending = "budget" if len(trials) == plan.budget else "settled"
@@ -155,7 +162,10 @@ def search_settings(
 
 
 def _retime(job: Job, start: Trial, best: Trial, settings: RunSettings) -> tuple[Trial, Trial]:
-    """The least of many noisy timings is partly luck. So time both afresh, in turn."""
+    """Time the start and the best trial again, alternately.
+
+    The least of many noisy timings is partly luck.
+    """
     pairs = [
         [_run_once(job, t.choice, settings, "seconds") for t in (start, best)] for _ in range(_RETIMINGS)
     ]
@@ -165,8 +175,8 @@ def _retime(job: Job, start: Trial, best: Trial, settings: RunSettings) -> tuple
     return start, best if best.beats(start) else start
 
 
-def _growth(errors: Vector) -> float:
-    """Decades an iteration, up to where it has clearly diverged. The slower, the nearer to being stable."""
+def _divergence_rate(errors: Vector) -> float:
+    """Return the growth of the error in decades per iteration. A slower divergence is nearer to stability."""
     finite = np.flatnonzero(np.isfinite(errors))[1:]
     if not len(finite):
         return math.inf
@@ -178,7 +188,10 @@ def _median(trials: Sequence[Trial]) -> Trial:
     return replace(trials[0], cost=statistics.median(trial.cost for trial in trials))
 
 
-def _try(job: Job, choice: MethodChoice, settings: RunSettings, goal: str, limit: float = math.inf) -> Trial:
+def _run_trial(
+    job: Job, choice: MethodChoice, settings: RunSettings, goal: str, limit: float = math.inf
+) -> Trial:
+    """Run a trial. If the goal is seconds and the trial could win, repeat it and take the median."""
     trial = _run_once(job, choice, settings, goal, limit)
     if goal != "seconds" or trial.status != "converged" or trial.cost >= limit:
         return trial
@@ -189,15 +202,18 @@ def _try(job: Job, choice: MethodChoice, settings: RunSettings, goal: str, limit
 def _run_once(
     job: Job, choice: MethodChoice, settings: RunSettings, goal: str, limit: float = math.inf
 ) -> Trial:
-    """The run that `dpdm` would make of these flags, but for being stopped once it has spent `limit`."""
+    """Run as the command would with these settings, but stop once the run's cost exceeds `limit`."""
     method = job.prepare(choice.build())
-    column, rows, stop, reached = GOALS[goal], list[Row](), StopRequest(), False
+    column = GOALS[goal]
+    rows: list[Row] = []
+    stop = StopRequest()
+    reached = False
 
     def watch(batch: Sequence[Row]) -> None:
         nonlocal reached
         rows.extend(batch)
         reached |= any(row.relative_error is not None and row.relative_error <= settings.tol for row in batch)
-        # Not by lowering max_iter, which would move the checks and with them the result.
+        # Stop through a signal. Lowering max_iter would move the stopping checks, and so change the result.
         stop.signal = job.session.stop_request.signal or int(not reached and (batch[-1][column] or 0) > limit)
 
     outcome = drive(job.with_session(stop_request=stop), method, settings, Hooks(watch))
@@ -214,7 +230,7 @@ def _run_once(
         distance = residual if monitor.error is None else monitor.error
         if status == "diverged":
             errors = np.fmax(history[:, ERROR], history[:, CONSENSUS])
-            distance = _growth(errors) if np.isfinite(errors[1:-1]).any() else 1 / row.iteration
+            distance = _divergence_rate(errors) if np.isfinite(errors[1:-1]).any() else 1 / row.iteration
         status = "interrupted" if signalled else status
         costs = row[column] or 0.0, distance, row.scalar_rounds, row.gradients
         trial = Trial(choice, status, int(row.iteration), *costs)

@@ -1,4 +1,4 @@
-"""Tuning a method on one problem and storing the best run, for the command and for Python."""
+"""Tunes a method on one problem and stores the best run. The command and Python both call this."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,8 @@ class TuneRequest(Request):
 
 def parse(given: dict[str, Any], size: int) -> TuneRequest:
     given["out"] = given.get("out") or None  # An unset shell variable must not mean the working folder.
-    plan, base = Plan.take(given, choice=None), Request.parse(given, NOT_FOR_TUNE)
+    plan = Plan.take(given, choice=None)
+    base = Request.parse(given, NOT_FOR_TUNE)
     if not (base.settings.tol and base.settings.max_iter):
         raise InputError(f"and {spell('max_iter')} must be above 0 for tune", setting="tol")
     if size == 1 and plan.goal == "rounds":
@@ -33,7 +34,7 @@ def parse(given: dict[str, Any], size: int) -> TuneRequest:
 
 
 def tune(request: TuneRequest, session: Session, on_trial: Callable[[Trial, bool], None]) -> Tuned:
-    """Collective. The best run is stored if there is a folder and it converged."""
+    """Search for the best settings, and store their run if it converged and there is a folder. Collective."""
     plan, settings = request.plan, request.settings
     with session.folder() as folder:
         if folder:
