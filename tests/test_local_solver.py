@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.methods.baselines.local_solver import LARGEST_DENSE, LocalSolver
+from dpdm_mpi.methods.baselines.local_solver import LocalSolver
+from dpdm_mpi.numerics.dense_limits import LOCAL_HESSIAN
 from dpdm_mpi.problems.custom import Custom
 from dpdm_mpi.problems.design import Design
 from dpdm_mpi.problems.regression import Logistic
@@ -16,14 +17,14 @@ def logistic(p):
     return Logistic(Design(sp.csr_array(rows)), np.resize([1.0, -1.0], 80))
 
 
-@pytest.mark.parametrize("p", [20, LARGEST_DENSE + 1])
+@pytest.mark.parametrize("p", [20, LOCAL_HESSIAN + 1])
 @pytest.mark.parametrize("gradient_only", [False, True])
 def test_it_reaches_the_minimiser_from_far_away(p, gradient_only):
     f, solver, rng = logistic(p), LocalSolver(), np.random.default_rng(0)
     f, best, start = Custom(f.gradient, p) if gradient_only else f, rng.standard_normal(p), np.full(p, 30.0)
     y, g = solver.argmin(f, 0.1, f.gradient(best) + 0.1 * best, start, f.gradient(start), 1e-15)
     assert y == pytest.approx(best, abs=1e-10) and np.array_equal(g, f.gradient(y))
-    assert (solver.inverse is None) == (p > LARGEST_DENSE)
+    assert (solver.matrix is None) == (p > LOCAL_HESSIAN)
 
 
 def test_close_to_the_last_minimiser_it_takes_one_gradient_and_no_hessian():

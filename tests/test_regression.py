@@ -9,9 +9,10 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import StandardScaler
 from support import dpdm, public_data, summary
 
-from dpdm_mpi.central.error_bound import ErrorBounds
-from dpdm_mpi.central.global_objective import Answers, inquire
-from dpdm_mpi.central.newton import minimise
+from dpdm_mpi.central.error_bound import error_bound
+from dpdm_mpi.central.minimiser import minimise
+from dpdm_mpi.central.summed_hessian import hessian_at
+from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.problems import regression
 from dpdm_mpi.problems.column_scaling import find_scaling, rescaled
@@ -86,14 +87,16 @@ def test_the_reference_is_accurate_to_1e_13(name):
     f = regression.Logistic(Design(X), y, 1.0, 1.0)
     world = Collectives()
     scaling = find_scaling(f, world, ())
-    answers = Answers(rescaled(f, scaling))
-    u = inquire(world, answers, minimise(np.zeros(f.dim), scaling)).x
+    summed = SummedObjective(rescaled(f, scaling), world)
+    u = summed.direct(lambda: minimise(summed, np.zeros(f.dim), scaling).x)
     z = scaling.to_problem(u)
     A = X.toarray().astype(np.longdouble)
     gradient = (z - A.T @ (y / (1 + np.exp(y * (A @ z))))).astype(float)
     assert np.linalg.norm(np.linalg.solve(f.hessian(z), gradient)) < 1e-13 * (np.linalg.norm(z) + 1)
     near = scaling.from_problem(z + 1e-9 / f.dim**0.5)
-    assert 1e-9 <= inquire(world, answers, ErrorBounds(scaling).at(near, near, 1e-13)).distance <= 1.2e-9
+    hessian = summed.direct(lambda: hessian_at(summed, near, scaling))
+    bound = summed.direct(lambda: error_bound(summed, hessian, near, hessian.gradient, 1e-13))
+    assert 1e-9 <= bound.distance <= 1.2e-9
 
 
 @pytest.mark.parametrize("indices", [[0, 2, 1], [2, 0, 1]])

@@ -8,12 +8,12 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.methods.base import Curvature
 from dpdm_mpi.problems.objective import Objective
 
-_STEPS = 40
+_LANCZOS_STEPS = 40
 _FLAT = 1e-9  # Differences of gradients cannot tell this share of the largest curvature from none.
 
 
 def measure_curvature(objective: Objective, x: Vector, world: Collectives) -> Pending[Curvature | None]:
-    """Four numbers leave each rank. None where there is no curvature."""
+    """The result is None where there is no curvature. Only four numbers leave each rank."""
     with np.errstate(all="ignore"):
         return world.collect(local_spectrum(objective, x), summed_up)
 
@@ -25,7 +25,7 @@ def checked(curvature: Curvature | None) -> Curvature:
 
 
 def _known_convexity(objective: Objective) -> float:
-    """NaN where only the measurement can tell. With no penalty, a loss that flattens far out has none."""
+    """The modulus of strong convexity, or NaN if unknown. An unpenalised loss that flattens has none."""
     flattens = not objective.curvature_floor().any() and 0 < objective.curvature_rate() < np.inf
     return objective.convexity or (0.0 if flattens else np.nan)
 
@@ -53,7 +53,7 @@ def _eigenvalues(objective: Objective, x: Vector) -> tuple[float, float, float]:
     find the top, and the residual says how far below the lowest Ritz value the bottom may lie.
     """
     product = objective.hessian_operator(x)
-    steps = min(len(x), _STEPS)
+    steps = min(len(x), _LANCZOS_STEPS)
     basis, T = np.zeros((steps, len(x))), np.zeros((steps + 1, steps + 1))
     q = np.random.default_rng(0).standard_normal(len(x))
     for k in range(steps):

@@ -1,38 +1,50 @@
 """Finding out that a problem has no minimiser, long before a run would give up on it."""
 
+from enum import Enum
+
 import numpy as np
+from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.central.global_objective import Inquiry
-from dpdm_mpi.central.newton import LARGEST_DENSE, linearize, minimise
+from dpdm_mpi.central.minimiser import minimise
+from dpdm_mpi.central.summed_hessian import hessian_at
+from dpdm_mpi.central.summed_objective import SummedObjective
+from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.problems.scaling import Scaling
 
-SOUND, UNKNOWN, SEPARABLE, FLAT = "sound", "unknown", "separable", "flat"
-_STEPS = 30
+_NEWTON_STEPS = 30
+_NEGLIGIBLE = 1e-9  # Of a gradient beside a typical one, or of the rows' losses beside their gains.
 
 
-def diagnose(x: Vector, scaling: Scaling) -> Inquiry[str]:
-    """From the point that a run has reached, in the scaled variables."""
-    if (yield from _separates(x)):
-        return SEPARABLE
-    if len(x) > LARGEST_DENSE:  # Newton's method could cost more than the run.
-        return UNKNOWN
-    found = yield from minimise(x, scaling, _STEPS)
-    if found.model:
-        return SOUND
+class Diagnosis(Enum):
+    SOUND = "there is one minimiser"
+    UNKNOWN = "nothing could be shown"
+    SEPARABLE = "the loss falls for ever along some direction"
+    FLAT = "the minimiser is not unique"
+
+
+def diagnose(objective: SummedObjective, x: Vector, scaling: Scaling) -> Diagnosis:
+    """On rank 0, from the point that a run has reached, in the scaled variables."""
+    if _separates(objective, x):
+        return Diagnosis.SEPARABLE
+    if len(x) > dense_limits.STOPPING_HESSIAN:  # Newton's method could cost more than the run.
+        return Diagnosis.UNKNOWN
+    found = minimise(objective, x, scaling, most_steps=_NEWTON_STEPS)
+    if found.converged and not found.hessian.singular:
+        return Diagnosis.SOUND
     # Inverse iteration picks out the part of x along which there is no curvature left.
-    end, flat = (yield from linearize(found.x, scaling)), found.x
+    hessian, flat = hessian_at(objective, found.x, scaling), found.x
     for _ in range(2):
-        flat = end.rough_solve(end.diagonal * flat / np.linalg.norm(flat))
-    if (yield from _separates(found.x)) or (yield from _separates(flat)):
-        return SEPARABLE
+        flat = hessian.rough_solve(hessian.model.diagonal * flat / norm(flat))
+    if _separates(objective, found.x) or _separates(objective, flat):
+        return Diagnosis.SEPARABLE
     # Far from the data a sound objective can be flat too, but there its gradient is not small.
-    start = yield "gradient", x + scaling.length / len(x) ** 0.5
-    stationary = np.linalg.norm(end.found.gradient) <= 1e-9 * np.linalg.norm(start)
-    return FLAT if end.singular and stationary else UNKNOWN
+    typical = objective.gradient(x + scaling.length / np.sqrt(len(x)))
+    stationary = norm(hessian.gradient) <= _NEGLIGIBLE * norm(typical)
+    return Diagnosis.FLAT if hessian.singular and stationary else Diagnosis.UNKNOWN
 
 
-def _separates(direction: Vector) -> Inquiry[bool]:
+def _separates(objective: SummedObjective, direction: Vector) -> bool:
     """Whether some rows' losses fall for ever along it, or along a single variable, and none rises."""
-    gains, losses = yield "separation", direction
-    return bool(((gains > 0) & (losses <= 1e-9 * gains)).any())
+    gains, losses = objective.separation(direction)
+    return bool(((gains > 0) & (losses <= _NEGLIGIBLE * gains)).any())

@@ -1,31 +1,28 @@
-"""The result, its bound and the minimiser where Σf_i has a non-smooth term beside it; see docs/stopping.md.
+"""The result and its error bound where Σf_i has a non-smooth term beside it; see docs/stopping.md.
 
-All is in the scaled variables, on rank 0.
+All of this runs on rank 0, in the scaled variables.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.linalg.lapack import dtrttp
 
 from dpdm_mpi.arrays import Mask, Vector
-from dpdm_mpi.central.error_bound import Bound, ErrorBounds
-from dpdm_mpi.central.global_objective import Inquiry, Linearization, T, advance
-from dpdm_mpi.central.newton import Model, linearize
-from dpdm_mpi.numerics.line_search import shortening
-from dpdm_mpi.numerics.proximal import Search, model_minimum
-from dpdm_mpi.numerics.quadratic_models import Dense, positive
+from dpdm_mpi.central.error_bound import Bound, error_bound, relative_error
+from dpdm_mpi.central.summed_hessian import hessian_at
+from dpdm_mpi.central.summed_objective import Linearization, SummedObjective
+from dpdm_mpi.numerics import dense_limits
+from dpdm_mpi.numerics.cholesky import positive
 from dpdm_mpi.numerics.terms import Given, Separable, Term
 from dpdm_mpi.problems.scaling import Scaling
 
-# A prox tells nothing of which variables are held, so the bound needs the least curvature of all.
-_LARGEST_DENSE = 2000
+_MOST_ACTIVE_SETS = 3
 
 
-class Settled(NamedTuple):
+class Snapped(NamedTuple):
     """A point that keeps its bounds and has exact zeros, which a mean of such points need not."""
 
     x: Vector
@@ -33,40 +30,49 @@ class Settled(NamedTuple):
     subgradient: Vector | None = None  # Of a user's term.
 
 
-def settle(term: Term, x: Vector) -> Inquiry[Settled]:
-    found = Linearization(*(yield "linearize", x, False, True))
+def snap(objective: SummedObjective, term: Term, x: Vector) -> Snapped:
+    """Move x onto the kinks of the term that lie within one proximal gradient step of it."""
+    found = objective.linearize(x, dense=False, rough=True)
     g, diagonal = found.gradient, positive(found.hessian)
     if isinstance(term, Separable):
-        return Settled(term.settle(x, g, diagonal), diagonal)
+        return Snapped(term.snap(x, g, diagonal), diagonal)
     L = 4 * float(diagonal.max())
     y = term.prox(x - g / L, 1 / L)
-    return Settled(y, diagonal, L * (x - y) - g)
+    return Snapped(y, diagonal, L * (x - y) - g)
 
 
-def bound_at(term: Term, point: Settled, scaling: Scaling, tol: float) -> Inquiry[Bound]:
-    x = point.x
-    g, noise = yield "noisy_gradient", x
+def nonsmooth_bound(
+    objective: SummedObjective, term: Term, point: Snapped, scaling: Scaling, tol: float
+) -> Bound:
+    g, noise = objective.noisy_gradient(point.x)
     if isinstance(term, Separable):
-        found = yield from _on_pieces(term, point, g, 3 * np.sqrt(noise), scaling, tol)
+        found = _on_active_set(objective, term, point, g, 3 * np.sqrt(noise), scaling, tol)
     else:
-        found = yield from _by_monotony(term, point, g, scaling, tol)
+        found = _by_subgradient(objective, term, point, g, scaling, tol)
     if not 0 < found.step < math.inf:
         return found if found.step == 0 else Bound(singular=found.singular)
-    size = math.sqrt(abs((yield "energies", x, 0 * x)[1]))
-    return found._replace(hessian=found.step / (size - found.step) if size > found.step else math.inf)
+    size = math.sqrt(abs(objective.energies(point.x, np.zeros_like(g))[1]))
+    return found._replace(hessian=relative_error(found.step, size))
 
 
-def _on_pieces(
-    term: Separable, point: Settled, g: Vector, noise: Vector, scaling: Scaling, tol: float
-) -> Inquiry[Bound]:
-    """The smooth bound on the free variables, once it shows that no other would come free."""
+def _on_active_set(
+    objective: SummedObjective,
+    term: Separable,
+    point: Snapped,
+    g: Vector,
+    noise: Vector,
+    scaling: Scaling,
+    tol: float,
+) -> Bound:
+    """The smooth bound on the free variables, once it shows that no held variable would come free."""
     x, piece = point.x, term.piece(point.x, g)
     free = piece.free | (piece.room <= noise)
-    for _ in range(3):
+    for _ in range(_MOST_ACTIVE_SETS):
         if not free.any():
             return Bound(0.0, 0.0, 0.0)
-        bounds = ErrorBounds(replace(scaling, scale=scaling.scale * free))
-        found = yield from _restricted(bounds.at(x, x, tol), free, piece.slope, point.diagonal)
+        smooth = _Restricted(objective, free, piece.slope, point.diagonal)
+        hessian = hessian_at(smooth, x, replace(scaling, scale=scaling.scale * free))
+        found = error_bound(smooth, hessian, x, hessian.gradient, tol)
         doubtful = ~free & (piece.room <= 2 * np.sqrt(point.diagonal) * found.step + noise)
         if not (found.step < math.inf and doubtful.any()):
             to_kink = scaling.scale * np.minimum(x - piece.low, piece.high - x)
@@ -75,90 +81,54 @@ def _on_pieces(
     return Bound()
 
 
-def _by_monotony(term: Given, point: Settled, g: Vector, scaling: Scaling, tol: float) -> Inquiry[Bound]:
-    x, step, everything = point.x, 1 / float(point.diagonal.max()), np.ones(len(g), bool)
-    if not x.any() and not term.prox(-step * g, step).any():  # No error is small beside a solution of 0.
+def _by_subgradient(
+    objective: SummedObjective, term: Given, point: Snapped, g: Vector, scaling: Scaling, tol: float
+) -> Bound:
+    """A prox does not tell which variables are held, so this bound needs the least curvature of all."""
+    x, step = point.x, 1 / float(point.diagonal.max())
+    if not x.any() and not term.prox(-step * g, step).any():  # The solution is exactly 0.
         return Bound(0.0, 0.0, 0.0)
-
-    def smooth() -> Inquiry[Bound]:
-        model = yield from linearize(x, scaling, len(x) <= _LARGEST_DENSE)
-        return (yield from ErrorBounds(scaling, model).at(x, x, tol))
-
     assert point.subgradient is not None
-    return _in_any_direction(
-        (yield from _restricted(smooth(), everything, point.subgradient, point.diagonal))
-    )
+    smooth = _Restricted(objective, np.ones(len(x), bool), point.subgradient, point.diagonal)
+    hessian = hessian_at(smooth, x, scaling, dense=len(x) <= dense_limits.SUMMED_HESSIAN)
+    return _in_any_direction(error_bound(smooth, hessian, x, hessian.gradient, tol))
 
 
 def _in_any_direction(found: Bound) -> Bound:
-    """Past a kink the error is no longer the Newton step, but it is no longer than that in the H-norm."""
+    """Past a kink the error need not be the Newton step, but in the Hessian's norm it is no longer."""
     return found._replace(distance=max(found.distance, found.reach * found.step))
 
 
-def _restricted(inquiry: Inquiry[T], free: Mask, slope: Vector, diagonal: Vector) -> Inquiry[T]:
-    """As if the function had this slope added, and each variable that is not free were at rest by itself."""
-    alone = np.where(free, 0.0, diagonal)
+class _Restricted(SummedObjective):
+    """The objective plus slopeᵀx, as a function of the free variables.
 
-    def hessian(H: np.ndarray, dense: bool) -> np.ndarray:
-        if not dense:
-            return H * free + alone
-        kept, added = 1.0 * np.outer(free, free), np.diag(alone)
-        return H * kept + added if H.ndim == 2 else H * dtrttp(kept)[0] + dtrttp(added)[0]
+    A held variable keeps its place in every vector. It has no gradient, and is coupled to no other.
+    """
 
-    question, result = advance(inquiry, None)
-    while question:
-        name, argument, *rest = question
-        answer: Any = yield (name, argument * free) if name == "product" else question
-        if name == "product":
-            answer = answer * free + alone * argument
-        elif name == "gradient":
-            answer = (answer + slope) * free
-        else:  # It starts with the gradient and its noise.
-            g, noise, *others = answer
-            if name == "linearize":
-                others[:2] = hessian(others[0], rest[0]), others[1] * free + alone
-            answer = (g + slope) * free, noise * free, *others
-        question, result = advance(inquiry, answer)
-    return result
+    def __init__(self, whole: SummedObjective, free: Mask, slope: Vector, diagonal: Vector) -> None:
+        self._whole, self._free, self._slope = whole, free, slope
+        self._held_diagonal = np.where(free, 0.0, diagonal)
 
+    def gradient(self, x: Vector) -> Vector:
+        return (self._whole.gradient(x) + self._slope) * self._free
 
-def minimise_with(term: Term, x: Vector, scaling: Scaling, dense: bool) -> Inquiry[Vector]:
-    """By proximal Newton steps. Only a bound can tell whether they got there."""
-    model, last = (yield from linearize(x, scaling, dense)), math.inf
-    g = model.found.gradient
-    for _ in range(100):
-        y = yield from _on_model(
-            model, model_minimum(term, x, g, model.diagonal, 1e-3 if model.dense else 0.1)
-        )
-        s = y - x
-        length = float(norm(s) / (norm(y) or scaling.length))
-        if not length > 1e-14 or last / 2 < length < 1e-9:
-            return y
-        predicted = float(s.dot(model.matrix.dot(s) if model.matrix is not None else (yield "product", s)))
-        for _ in range(40):
-            new = yield "gradient", y
-            if length < 1e-8 or (cut := shortening(predicted, float(s.dot(new - g)))) == 1:
-                break
-            s, predicted = cut * s, cut * predicted
-            y = x + s
-        x, g, last = y, new, length
-        if model.found.curvature_rate > 0 and length > 1e-4:
-            model = yield from linearize(x, scaling, dense)
-    return x
+    def noisy_gradient(self, x: Vector) -> tuple[Vector, Vector]:
+        g, noise = self._whole.noisy_gradient(x)
+        return (g + self._slope) * self._free, noise * self._free
 
+    def product(self, d: Vector) -> Vector:
+        return self._whole.product(d * self._free) * self._free + self._held_diagonal * d
 
-def _on_model(model: Model, search: Search) -> Inquiry[Vector]:
-    dense = None if model.matrix is None else Dense(model.matrix)
-    question, result = advance(search, None)
-    while question:
-        name, *arguments = question
+    def linearize(self, x: Vector, dense: bool, rough: bool = False) -> Linearization:
+        found, free = self._whole.linearize(x, dense, rough), self._free
+        kept, added = 1.0 * free, self._held_diagonal
         if dense:
-            answer = getattr(dense, name)(*arguments)
-        elif name == "times":
-            answer = yield "product", arguments[0]
-        else:
-            free, b = arguments[0], np.zeros(len(model.diagonal))
-            b[free] = arguments[1]
-            answer = (yield from _restricted(model.solve(b, 0.3), free, 0 * b, model.diagonal)).d[free]
-        question, result = advance(search, answer)
-    return result
+            kept, added = np.outer(kept, kept), np.diag(added)
+        if dense and found.hessian.ndim == 1:
+            kept, added = dtrttp(kept)[0], dtrttp(added)[0]
+        return found._replace(
+            gradient=(found.gradient + self._slope) * free,
+            noise=found.noise * free,
+            hessian=found.hessian * kept + added,
+            floor=found.floor * free + self._held_diagonal,
+        )

@@ -1,4 +1,4 @@
-"""Where z* comes from."""
+"""The reference solution z*, against which a run's error is measured: given by the user, or computed."""
 
 import os
 from dataclasses import dataclass
@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.central.error_bound import ErrorBounds
-from dpdm_mpi.central.global_objective import Answers, Inquiry, inquire
-from dpdm_mpi.central.newton import minimise
-from dpdm_mpi.central.nonsmooth import bound_at, minimise_with, settle
+from dpdm_mpi.central.error_bound import error_bound
+from dpdm_mpi.central.minimiser import minimise
+from dpdm_mpi.central.nonsmooth import nonsmooth_bound, snap
+from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.central.variables import Variables
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.numerics.terms import Term
+from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.problems.custom import real_vector
 from dpdm_mpi.problems.problem import Problem
-from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.results.folder import SOLUTION
 
-# Past this, Newton's method can take more Hessian products than the solve takes gradients.
-_LARGEST_AUTOMATIC = 2000
+_AIM = 1e-14  # The relative error to which z* is computed, where rounding allows.
+_WORST_ACCURACY = 1e-6  # A z* whose error may be larger is of no use.
 
 
 @dataclass(frozen=True)
@@ -65,12 +64,15 @@ def find_reference(choice: Any, problem: Problem, variables: Variables, world: C
         return Reference(z, str(choice) if isinstance(choice, str | os.PathLike) else "given")
     if choice == "none" or world.along_edges:
         return Reference(None, "none")
-    if choice == "auto" and dim > _LARGEST_AUTOMATIC and problem.spec.problem != "quadratic":
+    if choice == "auto" and dim > dense_limits.SUMMED_HESSIAN and problem.spec.problem != "quadratic":
         return Reference(None, "none (at this p it could cost more than the solve)")
-    # Summed Hessians take a tenth of the sweeps that their products would.
-    dense = problem.objective.has_hessian and dim <= _LARGEST_AUTOMATIC and 100 * dim**2 <= variables.memory
-    inquiry = _computed(variables.scaling.from_problem(problem.x0), variables.scaling, dense, variables.term)
-    if found := inquire(world, Answers(variables.objective), inquiry):
+    dense = (
+        problem.objective.has_hessian
+        and dim <= dense_limits.SUMMED_HESSIAN
+        and 100 * dim**2 <= variables.memory
+    )
+    summed = SummedObjective(variables.objective, world)
+    if found := summed.direct(lambda: _computed(summed, variables, dense)):
         return found
     failure = "Newton's method found no minimiser; is the objective strongly convex?"
     if choice == "compute":
@@ -78,16 +80,20 @@ def find_reference(choice: Any, problem: Problem, variables: Variables, world: C
     return Reference(None, f"none ({failure})")
 
 
-def _computed(start: Vector, scaling: Scaling, dense: bool, term: Term | None) -> Inquiry[Reference | None]:
+def _computed(summed: SummedObjective, variables: Variables, dense: bool) -> Reference | None:
+    scaling, term = variables.scaling, variables.term
+    x, g, hessian, converged = minimise(
+        summed, scaling.from_problem(variables.problem.x0), scaling, term, dense
+    )
     if term:
-        point = yield from settle(term, (yield from minimise_with(term, start, scaling, dense)))
-        x, bound = point.x, (yield from bound_at(term, point, scaling, 1e-14))
+        point = snap(summed, term, x)
+        x, bound = point.x, nonsmooth_bound(summed, term, point, scaling, _AIM)
+    elif converged:
+        bound = error_bound(summed, hessian, x, g, _AIM)
     else:
-        x, model = yield from minimise(start, scaling, dense=dense)
-        if model is None:
-            return None
-        bound = yield from ErrorBounds(scaling, model).at(x, model.point, 1e-14)
+        return None
     z = scaling.to_problem(x, accurately=True)
     accuracy = max(bound.distance / (float(np.linalg.norm(z)) + 1), 1e-16)
     source = f"Newton's method, accurate to {accuracy:.0e}"
-    return Reference(z, source, accuracy, bound.hessian, x) if max(accuracy, bound.hessian) <= 1e-6 else None
+    usable = max(accuracy, bound.hessian) <= _WORST_ACCURACY
+    return Reference(z, source, accuracy, bound.hessian, x) if usable else None

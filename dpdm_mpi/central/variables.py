@@ -54,13 +54,13 @@ class Variables:
         return term.scaled(self.scaling.scale) if isinstance(term, Separable) else term
 
     def forget_starts(self) -> None:
-        """So that the next method is billed for all that it has measured, as if it ran alone."""
+        """So that the next method is charged for all that it has measured, as if it ran alone."""
         self._starts.clear()
         self._early = None
 
     def start(self, scaled: bool) -> Start:
         if scaled and "scaling" not in vars(self):
-            # On the chance that no scaling is needed, so that both take one sweep.
+            # On the chance that no scaling is needed, so that both take one reduction.
             self._early = measure_curvature(self.problem.objective, self.problem.x0, self.world)
         scaled = scaled and not self.scaling.identity
         if scaled not in self._starts:
@@ -87,7 +87,7 @@ class Variables:
 
 @dataclass(frozen=True)
 class View:
-    """From the variables of one run to the problem's own, and to the scaled ones."""
+    """Maps the variables in which a method runs to the problem's own, and to the scaled ones."""
 
     scaling: Scaling
     scaled: bool

@@ -1,4 +1,4 @@
-"""A node's figures for each iteration since the last sweep."""
+"""A node's figures for each iteration since the last reduction."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dpdm_mpi.central.variables import View
 from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.results.history import Row
 
-_MOST_UNMEASURED = 32
+_MOST_UNMEASURED = 32  # Iterates that are kept before their errors are computed, all at once.
 
 
 class Batch(NamedTuple):
@@ -27,6 +27,11 @@ class Batch(NamedTuple):
 
     def join(self, other: Batch) -> Batch:
         return Batch._make(map(operator.add, self, other))
+
+    @property
+    def request(self) -> Reason | None:
+        """Any rank's wish to stop."""
+        return Reason.SIGNAL if self.signalled else Reason.CALLBACK if self.called_back else None
 
 
 class Recorder:
@@ -72,7 +77,7 @@ class Recorder:
         return Batch(figures, self._sent, move, length, *wishes)
 
     def distances(self, means: Matrix) -> Vector:
-        """Of the iterates last sent."""
+        """How far the iterates of the last batch are from their means over all nodes."""
         return _norms(self._view.in_problem(self._sent - means))
 
 

@@ -4,16 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.central.diagnosis import FLAT, SOUND, diagnose
-from dpdm_mpi.central.error_bound import ErrorBounds
-from dpdm_mpi.central.global_objective import Inquiry
-from dpdm_mpi.central.nonsmooth import Settled, bound_at, settle
+from dpdm_mpi.central.diagnosis import Diagnosis, diagnose
+from dpdm_mpi.central.error_bound import Bound, error_bound
+from dpdm_mpi.central.nonsmooth import Snapped, nonsmooth_bound, snap
 from dpdm_mpi.central.reference import Reference
-from dpdm_mpi.loop.stopping import PROMISE, Errors
+from dpdm_mpi.central.summed_hessian import SummedHessian, hessian_at
+from dpdm_mpi.central.summed_objective import SummedObjective
+from dpdm_mpi.loop.stopping import GUARANTEE, Errors
 from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.scaling import Scaling
+
+_SAME_HESSIAN = 1e-6  # Within this share of ‖x‖, the last summed Hessian is used again.
 
 
 @dataclass
@@ -27,57 +31,82 @@ class Observed:
 
 
 class Examiner:
+    """`floor` is a diagonal that the Hessian is above, in the problem's variables."""
+
     def __init__(
-        self, scaling: Scaling, reference: Reference, tol: float, floor: Vector, term: Term | None
+        self,
+        objective: SummedObjective,
+        scaling: Scaling,
+        reference: Reference,
+        tol: float,
+        floor: Vector,
+        term: Term | None,
     ) -> None:
-        self._scaling, self._reference, self._tol, self._term = scaling, reference, tol, term
-        self._bounds, self._singular = ErrorBounds(scaling, floor=floor), False
-        self._settled: Settled | None = None
+        self._objective, self._scaling, self._term = objective, scaling, term
+        self._reference, self._tol, self._floor = reference, tol, floor
+        self._hessian: SummedHessian | None = None
+        self._snapped: Snapped | None = None
+        self._singular = False
         self.exact = reference.z is not None
-        self.x = scaling.scale
+        self.x = np.zeros_like(floor)
         self.found: Errors | None = None  # For the iterate in hand.
 
     def look_at(self, observed: Observed, x: Vector, live: Observed | None = None) -> None:
         """`x` is the scaled mean. If `observed` is a copy, it is `live` that gets the consensus error."""
         self.found = self.found if live else None
         self._observed, self._live, self.x = observed, live or observed, x
-        self._settled = None
+        self._snapped = None
 
-    def _settle(self, term: Term) -> Inquiry[Settled]:
-        self._settled = self._settled or (yield from settle(term, self.x))
-        return self._settled
+    def _snap(self, term: Term) -> Snapped:
+        self._snapped = self._snapped or snap(self._objective, term, self.x)
+        return self._snapped
 
-    def result(self) -> Inquiry[Vector | None]:
-        """In the problem's variables, where it is not simply the mean."""
-        return self._scaling.to_problem((yield from self._settle(self._term)).x) if self._term else None
+    def result(self) -> Vector | None:
+        """The answer in the problem's variables, where it is not simply the mean."""
+        return self._scaling.to_problem(self._snap(self._term).x) if self._term else None
 
-    def errors(self, tight: bool) -> Inquiry[Errors]:
-        self.found = yield from self._errors(tight)
+    def errors(self, tight: bool) -> Errors:
+        x = self._snap(self._term).x if self._term else self.x
+        self.found = self._against_reference(x) or self._by_bound(x, tight)
         return self.found
 
-    def _errors(self, tight: bool) -> Inquiry[Errors]:
-        seen, reference, term = self._observed, self._reference, self._term
-        x = (yield from self._settle(term)).x if term else self.x
-        if reference.scaled is not None and seen.error is not None:
-            # The reference has bounds of its own, so one product with its Hessian settles the rest.
-            error, size = yield "energies", reference.scaled, x - reference.scaled
-            hessian = math.sqrt(abs(error) / size) if size > 0 else math.inf
-            hessian += reference.hessian_accuracy
-            if hessian <= PROMISE * self._tol:
-                return Errors(seen.error + (reference.accuracy or 0.0), hessian)
-        if term:
-            bound = yield from bound_at(term, (yield from self._settle(term)), self._scaling, self._tol)
+    def _against_reference(self, x: Vector) -> Errors | None:
+        """A computed z* has bounds of its own, so one product with the Hessian settles the rest."""
+        reference, error = self._reference, self._observed.error
+        if reference.scaled is None or error is None:
+            return None
+        off, size = self._objective.energies(reference.scaled, x - reference.scaled)
+        hessian = reference.hessian_accuracy + (math.sqrt(abs(off) / size) if size > 0 else math.inf)
+        return (
+            Errors(error + (reference.accuracy or 0.0), hessian) if hessian <= GUARANTEE * self._tol else None
+        )
+
+    def _by_bound(self, x: Vector, tight: bool) -> Errors:
+        if self._term:
+            bound = nonsmooth_bound(
+                self._objective, self._term, self._snap(self._term), self._scaling, self._tol
+            )
         else:
-            seen.expansion_point = self._bounds.expansion_point(x, seen.expansion_point)
-            bound = yield from self._bounds.at(x, seen.expansion_point, self._tol, tight or self.exact)
+            bound = self._smooth_bound(x, tight)
         self._singular = bound.singular
-        size, moved = (float(np.linalg.norm(self._scaling.to_problem(q))) for q in (x, x - self.x))
-        apart = moved + self._live.consensus * (size + moved + 1)
-        relative = (bound.distance + apart) / (max(size - bound.distance, 0) + 1)
-        found = max(relative, seen.error or 0.0), bound.hessian
+        size, snapped_by = (float(norm(self._scaling.to_problem(q))) for q in (x, x - self.x))
+        disagreement = snapped_by + self._live.consensus * (size + snapped_by + 1)
+        relative = (bound.distance + disagreement) / (max(size - bound.distance, 0) + 1)
+        found = max(relative, self._observed.error or 0.0), bound.hessian
         return Errors(*(math.inf if math.isnan(value) else value for value in found))
 
-    def diagnosis(self) -> Inquiry[str]:
-        if self._term:  # It may well make a minimiser where the smooth part has none.
-            return FLAT if self._singular else SOUND
-        return (yield from diagnose(self.x, self._scaling))
+    def _smooth_bound(self, x: Vector, tight: bool) -> Bound:
+        point = self._observed.expansion_point
+        if point is None or not norm(x - point) <= _SAME_HESSIAN * norm(x):
+            point = self._observed.expansion_point = x
+        if self._hessian is None or not np.array_equal(self._hessian.point, point):
+            self._hessian = hessian_at(self._objective, point, self._scaling)
+        g = self._hessian.gradient if self._hessian.point is x else self._objective.gradient(x)
+        floor = None if tight or self.exact else self._floor
+        return error_bound(self._objective, self._hessian, x, g, self._tol, floor)
+
+    def diagnosis(self) -> Diagnosis:
+        if self._term:  # A term may well make a minimiser where the smooth part has none.
+            return Diagnosis.FLAT if self._singular else Diagnosis.SOUND
+        self._hessian = None  # The nodes' products will no longer be those of this Hessian.
+        return diagnose(self._objective, self.x, self._scaling)

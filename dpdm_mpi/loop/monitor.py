@@ -1,13 +1,14 @@
 """Watching a run: each iteration's figures go to rank 0 in batches, and its decisions come back.
 
-Most sweeps travel between the method's rounds while it goes on, and their answer is read `lag` iterations
-later. The method pauses only where the rule expects to stop, and for checkpoints and callbacks.
+Most of these reductions travel between the method's rounds while it goes on, and their answer is read `lag`
+iterations later. The method pauses only where the rule expects to stop, and for checkpoints and callbacks.
 """
 
 import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.central.global_objective import Answers, Inquiry, advance, converse
 from dpdm_mpi.central.reference import Reference
+from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.central.variables import Start, Variables, View
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.loop.batches import Batch, Recorder, history_rows
@@ -32,9 +33,9 @@ _BATCH_SECONDS = 0.5  # A batch is cut short after about this long, so that sign
 
 
 class Plan(NamedTuple):
-    at: int  # The iteration of the next sweep.
+    at: int  # The iteration of the next reduction.
     pause: bool  # Whether the method is to wait for its answer.
-    horizon: int  # A sweep that could not be answered by this iteration is waited for in any case.
+    horizon: int  # A reduction that could not be answered by this iteration is waited for in any case.
     stop: Reason | None = None
     checkpoint: bool = False
     result: Vector | None = None  # In the problem's variables, where it is not the mean of the iterates.
@@ -66,18 +67,18 @@ class Monitor:
         scaling = Scaling(np.ones(dim), float(norm(start.x0)) + 1)
         if settings.tol or start.scaled:
             scaling, f, term = variables.scaling, variables.objective, variables.term
-        self.view, self._answers, z = View(scaling, start.scaled), Answers(f), reference.z
+        self.view, self._summed, z = View(scaling, start.scaled), SummedObjective(f, world), reference.z
         if z is not None and start.scaled:
             z = scaling.from_problem(z) if reference.scaled is None else reference.scaled
         self.recorder = Recorder(self.view, z, keep_iterates=not world.along_edges)
         floor = world.size * problem.objective.curvature_floor()
-        self._examiner = Examiner(scaling, reference, settings.tol, floor, term)
+        self._examiner = Examiner(self._summed, scaling, reference, settings.tol, floor, term)
         self._expected = scaling.length + float(norm(self.view.in_scaled(start.x0)))
         self._longest = max(8, min(_BATCH_ROWS, _BATCH_ENTRIES // dim))
         self._started, self._warm = started, problem.warm
         self._gathered_at = self._saved_at = perf_counter()
         self._fresh, self._pause_seconds = True, math.inf
-        # With a non-smooth term the question is put only to a run that is stuck.
+        # With a non-smooth term, only a run that has stalled is asked whether it has a minimiser.
         diagnose_at = sys.maxsize if term else problem.diagnose_at
         rule = StoppingRule(diagnose_at=diagnose_at if reference.scaled is None else math.inf)
         self.state = MonitorState(rule, Observed(np.zeros(dim)))
@@ -88,18 +89,17 @@ class Monitor:
         return self._examiner.found
 
     def begin(self, k: int) -> Plan:
-        """Collective. Only along the edges is a first sweep dear enough to do without."""
+        """Collective. Along the edges a reduction is dear, so a cold start is not examined."""
         if k or self._warm or not self._settings.max_iter or not self._world.along_edges:
             return self.pause(k, None, 0)
-        self.state.rule.next_check, self.state.rule.examine, self._fresh = 1, False, False
+        self.state.rule.next_check, self.state.rule.pause, self._fresh = 1, False, False
         return Plan(1, self._lockstep or self._settings.checkpoints, self._horizon(1))
 
     def launch(self, k: int, request: Reason | None, lag: int) -> Pending[tuple[Matrix | None, Plan]]:
-        """Start a sweep that the method's rounds will carry. `request` is this rank's wish to stop."""
+        """Start a reduction that runs between the method's rounds. `request` is this rank's wish to stop."""
 
         def decide(batch: Batch) -> tuple[Matrix | None, Plan]:
-            means, requested = self._take_in(k, batch)
-            return means, advance(self._decide(k, len(batch.figures), requested, lag, paused=False), None)[1]
+            return self._take_in(k, batch), self._decide(k, lag, paused=False)
 
         pending = self._world.later(self.recorder.batch(request, with_last=False), Batch.join, decide)
         self._world.launch()
@@ -112,44 +112,42 @@ class Monitor:
         return plan
 
     def pause(self, k: int, request: Reason | None, lag: int) -> Plan:
-        """Collective. A sweep that is waited for, and one more for each question that the rule has."""
-        inquiries: list[Inquiry[Plan]] = []
-
-        def decide(batch: Batch) -> tuple[Matrix | None, tuple[object, object]]:
-            means, requested = self._take_in(k, batch)
-            inquiries.append(self._decide(k, len(batch.figures), requested, lag, paused=True))
-            return means, advance(inquiries[0], None)
-
+        """Collective. A reduction that is waited for, and one more for each question that the rule has."""
         began = perf_counter()
-        means, message = self._world.combine(self.recorder.batch(request, with_last=True), Batch.join, decide)
-        self._pause_seconds = min(self._pause_seconds, perf_counter() - began)
-        self._queue_consensus(means)
-        plan = converse(self._world, self._answers, lambda total: advance(inquiries[0], total), message)
+        means = self._world.later(
+            self.recorder.batch(request, with_last=True), Batch.join, partial(self._take_in, k)
+        )
+
+        def after_batch() -> None:
+            self._pause_seconds = min(self._pause_seconds, perf_counter() - began)
+            self._queue_consensus(means.result())
+
+        plan = self._summed.direct(partial(self._decide, k, lag, paused=True), after_batch)
         self._fresh = False
         return plan
 
-    def _take_in(self, k: int, batch: Batch) -> tuple[Matrix | None, Reason | None]:
-        """On rank 0. Returns the means of the batch's iterates, and any rank's wish to stop."""
+    def _take_in(self, k: int, batch: Batch) -> Matrix | None:
+        """On rank 0. Returns the means of the batch's iterates, if it has any."""
+        self._batch = batch
         if not len(batch.figures):
-            return None, None
+            return None
         rule, seen, size = self.state.rule, self.state.observed, self._world.size
         rows = history_rows(k, batch.figures, size, self._examiner.exact)
         move, length = batch.last_move / (batch.last_length or 1.0), batch.last_length / size
         for row in rows:
-            gauge = row.change if row.relative_error is None else row.relative_error
+            indicator = row.change if row.relative_error is None else row.relative_error
             if row.iteration or self._warm or self._examiner.exact:
-                rule.observe(row.iteration, gauge, move, length / self._expected)
+                rule.observe(row.iteration, indicator, move, length / self._expected)
         seen.error, means = rows[-1].relative_error, batch.iterates / size
         self._unwritten = rows
         if len(means):
             seen.mean = means[-1].copy()
         else:
             self._on_rows(rows)
-        requested = Reason.SIGNAL if batch.signalled else Reason.CALLBACK if batch.called_back else None
-        return means if len(means) else None, requested
+        return means if len(means) else None
 
     def _queue_consensus(self, means: Matrix | None) -> None:
-        """The distances from the mean travel with the next sweep, and complete the rows."""
+        """The distances from the mean travel with the next reduction, and complete the rows."""
         if means is None:
             return
         self.state.observed.mean = means[-1].copy()
@@ -163,19 +161,21 @@ class Monitor:
 
         self._world.later(self.recorder.distances(means), np.add, write)
 
-    def _decide(self, k: int, count: int, requested: Reason | None, lag: int, paused: bool) -> Inquiry[Plan]:
-        settings, rule, examiner, stop = self._settings, self.state.rule, self._examiner, None
+    def _decide(self, k: int, lag: int, paused: bool) -> Plan:
+        """On rank 0, once it has taken in the batch that ends at iteration k."""
+        settings, rule, examiner = self._settings, self.state.rule, self._examiner
+        stop, requested, count = None, self._batch.request, len(self._batch.figures)
         if paused:
             examiner.look_at(self.state.observed, self.view.in_scaled(self.state.observed.mean))
         if k >= rule.next_check:
-            stop = yield from rule.check(k, settings.tol, lag, self._longest, examiner)
+            stop = rule.check(k, settings.tol, lag, self._longest, examiner)
         if stop is None and k >= settings.max_iter:
             # On copies, so that a run resumed with more iterations goes on as if it had never stopped.
             last = replace(
-                rule, estimate_from=0, gain=1.0, diagnose_at=math.inf, examine=True, recent=[*rule.recent]
+                rule, next_bound=0, bound_ratio=1.0, diagnose_at=math.inf, pause=True, recent=[*rule.recent]
             )
             examiner.look_at(replace(self.state.observed), examiner.x, self.state.observed)
-            stop = (yield from last.check(k, settings.tol, lag, self._longest, examiner)) or Reason.ITERATIONS
+            stop = last.check(k, settings.tol, lag, self._longest, examiner) or Reason.ITERATIONS
         if stop in (Reason.ITERATIONS, Reason.STALLED) and rule.diverged(ended=True):
             stop = Reason.DIVERGED
         if stop is Reason.TOLERANCE and self.view.scaling.ambiguous:
@@ -190,7 +190,7 @@ class Monitor:
             stop = Reason.DIVERGED if rule.diverged() else requested
         if stop:
             keep = stop.status == "interrupted" or (stop is Reason.ITERATIONS and settings.checkpoints)
-            result = None if stop is Reason.DIVERGED else (yield from examiner.result())
+            result = None if stop is Reason.DIVERGED else examiner.result()
             return Plan(k, True, k, stop, keep, result)
         seconds, self._gathered_at = (now - self._gathered_at) / max(count, 1), now
         self._saved_at = now if due and paused else self._saved_at
@@ -200,7 +200,7 @@ class Monitor:
         return self._next(k, earliest, lag, seconds)._replace(checkpoint=due)
 
     def _next(self, k: int, earliest: int, lag: int, seconds: float) -> Plan:
-        """Sweeps between the rule's checks change no decision, so they may depend on the clock."""
+        """Reductions between the rule's checks change no decision, so they may depend on the clock."""
         rule, soon = self.state.rule, max(earliest, k + int(_BATCH_SECONDS / seconds))
         # A job that has to stop on time cannot wait for an answer through many slow iterations.
         slow = (
@@ -213,7 +213,7 @@ class Monitor:
         due = min(rule.next_check, self._horizon(k + 1))
         if not self._fresh and soon + lag <= due - 1:
             return Plan(soon, False, due)
-        return Plan(due, rule.examine or due < rule.next_check, self._horizon(due))
+        return Plan(due, rule.pause or due < rule.next_check, self._horizon(due))
 
     def _horizon(self, k: int) -> int:
         """The first iteration from k on at which the settings call for a pause."""

@@ -9,13 +9,12 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
+from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.numerics.bfgs import DENSE, Inverse, scaled_identity
 
 D = TypeVar("D", bound="DPDM")
 
-# Above this a dense H costs more time a step than its better directions save.
-_LARGEST_DENSE = 5000
-_PAIRS = 30
+_PAIRS = 30  # Of the limited-memory H that stands in where a dense one is too large.
 
 # α, θ, β for each S, and GDPDM+'s θ, β (at S = 4) and c. The tables print θ as ω. For the quadratic they
 # give θ = 0.32, which does not converge.
@@ -71,7 +70,7 @@ class DPDM(Method):
 
     def prepare(self: D, job: JobInfo) -> D:
         dense_bytes = 8 * job.dim**2
-        fits = job.dim <= _LARGEST_DENSE and 2 * dense_bytes <= job.memory
+        fits = job.dim <= dense_limits.DPDM_INVERSE and 2 * dense_bytes <= job.memory
         ready = self.filled(inner_steps=self.default_inner_steps, memory=DENSE if fits else _PAIRS)
         if ready.name == "dpdm" and ready.inner_steps != 1:
             raise InputError(f"must be 1 for dpdm; use {spell('method', 'gdpdm')}", setting="inner_steps")

@@ -1,52 +1,52 @@
-"""Conjugate gradients that say how much their answer may lack."""
+"""Conjugate gradients that also bound the error of their answer, which SciPy's do not."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from dpdm_mpi.arrays import Vector
+from dpdm_mpi.arrays import Operator, Vector
 
-# Where no penalty bounds the curvature from below, it is taken to be at least this share of the diagonal.
-LEAST_CURVATURE = 1e-13
-_BASIS_ENTRIES = 1 << 21
+_BASIS_ENTRIES = 1 << 21  # 16 MB of old residuals, against which new ones are orthogonalised.
 _MOST_PRODUCTS = 5000
 
 
-class Step(NamedTuple):
-    """About H⁻¹g."""
+class Solution(NamedTuple):
+    """d ≈ H⁻¹b."""
 
     d: Vector
-    remainder: float  # A bound on the H-norm of what d lacks; infinite if H is singular.
+    remainder: float  # A bound on ‖d − H⁻¹b‖ in the norm of H. It is infinite if H is singular.
 
 
 def conjugate_gradients(
-    g: Vector, diagonal: Vector, floor: Vector, enough: Callable[[Vector], float]
-) -> Generator[tuple[str, Vector], Vector, Step]:
-    """Yields ("product", d) and is sent Hd, until the remainder is below `enough(step)`. H is above `floor`.
+    product: Operator, b: Vector, diagonal: Vector, floor: Vector, allowed: Callable[[Vector], float]
+) -> Solution:
+    """Solve H·d = b until the remainder is below `allowed(d)`.
 
-    The residuals are kept orthogonal where memory allows, so that it ends within p products, which scipy's
-    does not. It approaches the step from below, so only the remainder makes the result a bound.
+    `product` applies H, `diagonal` is the preconditioner, and H − diag(floor) must be semi-definite. The
+    residuals are kept orthogonal where memory allows, so that the solve ends within p products.
     """
-    scale, p = diagonal**-0.5, len(g)
+    p, scale = len(b), diagonal**-0.5
+    weights = np.sqrt(diagonal / floor)
     basis = np.empty((min(p, _BASIS_ENTRIES // p), p))
-    step, r, weights = np.zeros(p), scale * g, np.sqrt(diagonal / floor)
+    d, r = np.zeros(p), scale * b
     direction, rr = r.copy(), float(r.dot(r))
     for k in range(_MOST_PRODUCTS):
         remainder = 0.0 if k == len(basis) == p else float(np.linalg.norm(weights * r))
-        if remainder <= enough(step):
-            return Step(step, remainder)
-        d = scale * direction
-        Hd = yield "product", d
-        if not d.dot(floor * d) / 2 < (curvature := float(d.dot(Hd))) < math.inf:
+        if remainder <= allowed(d):
+            return Solution(d, remainder)
+        s = scale * direction
+        Hs = product(s)
+        curvature = float(s.dot(Hs))
+        if not s.dot(floor * s) / 2 < curvature < math.inf:
             break
         if k < len(basis):
             basis[k] = r / math.sqrt(rr)
-        step += rr / curvature * d
-        r -= rr / curvature * scale * Hd
+        d += rr / curvature * s
+        r -= rr / curvature * scale * Hs
         if k < len(basis):
             r -= basis[: k + 1].dot(r).dot(basis[: k + 1])
         rr, previous = float(r.dot(r)), rr
         direction = r + rr / previous * direction
-    return Step(step, math.inf)
+    return Solution(d, math.inf)

@@ -1,48 +1,52 @@
-"""A line search on slopes alone. scipy's need function values, which are lost in rounding near a minimum."""
+"""A line search that needs only slopes.
+
+SciPy's line searches compare function values. A user need not supply those, and near a minimum they stop
+changing at an error of about 1e-8.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
-# A step is taken when the slope there, over the slope at its start, lies between these. With no function
-# values to show descent, overshooting is held more tightly than Wolfe's conditions would hold it.
-_OVERSHOOT, _UNDERSHOOT = -0.5, 0.9
-# Where a loss is flat, a full Newton step can end far uphill on a gentle slope. Nearby it ends at a slope of
-# 0.
-NEWTON_OVERSHOOT = -0.05
-_TRIALS = 60
+T = TypeVar("T")
+
+# A step is accepted when the slope at its end, over the slope at its start, lies between minus the overshoot
+# and this. The upper limit is Wolfe's curvature condition, with its usual constant.
+_CURVATURE_CONDITION = 0.9
+# With no function values to show descent, overshooting is limited more tightly than Wolfe's conditions do.
+QUASI_NEWTON_OVERSHOOT = 0.5
+# Where a loss is flat, a full Newton step can end far uphill on a gentle slope. Near the minimum it ends at a
+# slope of 0, so a tight limit costs nothing there.
+NEWTON_OVERSHOOT = 0.05
+_MOST_TRIALS = 60
 
 
-class SlopeSearch:
-    """Safeguarded secant steps. While it is `going`, the caller evaluates the step `t` and calls `take`."""
+def line_search(
+    trial: Callable[[float], tuple[float, T] | None], overshoot: float, extrapolate: bool = True
+) -> T | None:
+    """Find a step length t by safeguarded secant steps, starting from t = 1.
 
-    def __init__(self, overshoot: float = _OVERSHOOT) -> None:
-        self._overshoot = overshoot
-        self.t, self.going, self._trials = 1.0, True, 0
-        self.found: Any = None  # What came with the best step, if any will do.
-        self._low, self._high = (0.0, 1.0), (math.inf, math.nan)  # Each a step and its ratio.
-
-    def take(self, ratio: float, point: Any) -> None:
-        """`ratio` is the slope at t over the slope at 0."""
-        self._trials += 1
-        self.going = self._trials < _TRIALS and not self._overshoot <= ratio <= _UNDERSHOOT
-        if self._overshoot <= ratio < math.inf:
-            self._low, self.found = (self.t, ratio), point
+    `trial(t)` returns the slope at t over the slope at 0, and whatever the caller wants back from that step;
+    or None, to abandon the search. The result is that of the accepted step, or None if every step overshot.
+    Unless the search may `extrapolate`, t stays at most 1.
+    """
+    t, found = 1.0, None
+    low, low_ratio = 0.0, 1.0
+    high, high_ratio = math.inf, math.nan
+    for _ in range(_MOST_TRIALS):
+        if (outcome := trial(t)) is None:
+            return None
+        ratio = outcome[0]
+        if -overshoot <= ratio < math.inf:
+            low, low_ratio, found = t, ratio, outcome[1]
+            if ratio <= _CURVATURE_CONDITION or (t == 1 and not extrapolate):
+                break
         else:
-            self._high = self.t, ratio
-        (low, low_ratio), (high, high_ratio) = self._low, self._high
+            high, high_ratio = t, ratio
         if high == math.inf:
-            self.t /= max(1 - ratio, 0.01)
+            t /= max(1 - ratio, 0.01)
         else:
             # After an overflow the ratio is infinite or NaN, and the step is cut as far as is allowed.
             share = low_ratio / (low_ratio - high_ratio) if math.isfinite(high_ratio) else 0.0
-            self.t = low + max(share, 0.1 if low else 0.01) * (high - low)
-
-
-DEEPEST_CUT = 1e-3  # The secant of an exponential would shrink a step to nothing.
-
-
-def shortening(predicted: float, curvature: float) -> float:
-    """1 for a step that goes at most 1.5 times as far as the minimum along it; else the share to try next."""
-    if -math.inf < curvature <= 1.5 * predicted:
-        return 1.0
-    return max(predicted / curvature, DEEPEST_CUT) if 0 < curvature < math.inf else DEEPEST_CUT
+            t = low + max(share, 0.1 if low else 0.01) * (high - low)
+    return found

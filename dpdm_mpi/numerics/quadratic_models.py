@@ -1,92 +1,112 @@
-"""Positive definite matrices that can be multiplied, and solved on some of the variables."""
+"""The matrix K of a Newton step's quadratic model: dense, a diagonal plus low rank, or known by products."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import dnrm2, dsymv
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.blas import dsymv
 
-from dpdm_mpi.arrays import Mask, Matrix, Vector
-from dpdm_mpi.problems.objective import Operator
+from dpdm_mpi.arrays import Mask, Matrix, Operator, Vector
+from dpdm_mpi.numerics.cholesky import Cholesky, cholesky, positive
+from dpdm_mpi.numerics.conjugate_gradients import Solution, conjugate_gradients
 
-_MOST_PRODUCTS = 1000
+# Where no penalty bounds the curvature from below, it is taken to be at least this share of the diagonal.
+LEAST_CURVATURE = 1e-13
 
 
-class QuadraticModel(Protocol):
+class QuadraticModel(ABC):
+    """A positive definite matrix K."""
+
     diagonal: Vector
 
-    def times(self, d: Vector) -> Vector: ...
+    @abstractmethod
+    def times(self, d: Vector) -> Vector:
+        """K·d."""
 
-    def solve(self, free: Mask, b: Vector) -> Vector:
-        """With the rows and columns that are `free`. b and the result have an entry for each of those."""
+    @abstractmethod
+    def solve(self, b: Vector) -> Vector:
+        """K⁻¹b."""
 
-
-def positive_factor(H: Matrix) -> Matrix:
-    """Cholesky's upper triangle, from H's, with the diagonal raised if H is not positive definite."""
-    diagonal = positive(np.abs(H.diagonal()))
-    for share in (0.0, *np.logspace(-10, 4, 8)):
-        R, failed = dpotrf(H + np.diag(share * diagonal), overwrite_a=True)
-        # A singular matrix can pass on a pivot that is only rounding.
-        if not failed and (R.diagonal() ** 2 > 1e-14 * diagonal).all():
-            return R
-    return np.diag(np.sqrt(diagonal))
+    @abstractmethod
+    def restricted(self, free: Mask) -> "QuadraticModel":
+        """The rows and columns of the variables that are `free`."""
 
 
-def positive(diagonal: Vector) -> Vector:
-    return np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+class Dense(QuadraticModel):
+    """K is given by its upper triangle, and is factorised on first use."""
 
-
-class Dense:
     def __init__(self, upper: Matrix) -> None:
-        self._upper, self.diagonal = np.asfortranarray(upper), positive(upper.diagonal())
-        self._free, self._factor = np.zeros(0, bool), upper
+        self.upper = np.asfortranarray(upper)
+        self.diagonal = positive(upper.diagonal())
+        self._last_part: tuple[Mask, Dense] | None = None
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return cholesky(self.upper)
 
     def times(self, d: Vector) -> Vector:
-        return dsymv(1.0, self._upper, d)
+        return dsymv(1.0, self.upper, d)
 
-    def solve(self, free: Mask, b: Vector) -> Vector:
-        if not np.array_equal(free, self._free):
-            self._free, self._factor = free.copy(), positive_factor(self._upper[np.ix_(free, free)])
-        return dpotrs(self._factor, b)[0]
+    def solve(self, b: Vector) -> Vector:
+        return self.factor.inverse_times(b)
+
+    def restricted(self, free: Mask) -> "Dense":
+        """The last one is kept with its factor, since an active set soon stops changing."""
+        if self._last_part is None or not np.array_equal(free, self._last_part[0]):
+            self._last_part = free.copy(), Dense(self.upper[np.ix_(free, free)])
+        return self._last_part[1]
 
 
-class LowRank:
-    """diag(base) + rowsᵀ·rows."""
+class LowRank(QuadraticModel):
+    """K = diag(base) + rowsᵀ·rows, solved by the Woodbury identity."""
 
     def __init__(self, base: Vector, rows: Matrix) -> None:
-        self._base, self._rows, self.diagonal = base, rows, base + np.einsum("ij,ij->j", rows, rows)
+        self._base, self._rows = base, rows
+        self.diagonal = base + np.einsum("ij,ij->j", rows, rows)
 
     def times(self, d: Vector) -> Vector:
         return self._base * d + self._rows.dot(d).dot(self._rows)
 
-    def solve(self, free: Mask, b: Vector) -> Vector:
-        root = np.sqrt(self._base[free])
-        V, b = self._rows[:, free] / root, b / root
+    def solve(self, b: Vector) -> Vector:
+        root = np.sqrt(self._base)
+        V, b = self._rows / root, b / root
         return (b - np.linalg.solve(np.eye(len(V)) + V.dot(V.T), V.dot(b)).dot(V)) / root
 
+    def restricted(self, free: Mask) -> "LowRank":
+        return LowRank(self._base[free], self._rows[:, free])
 
-class Implicit:
-    """Known by its products."""
 
-    def __init__(self, product: Operator, diagonal: Vector) -> None:
-        self._product, self.diagonal = product, positive(diagonal)
+class Implicit(QuadraticModel):
+    """K is known by its products and a guess at its diagonal, and K − diag(floor) is semi-definite.
+
+    `solve` leaves an error of at most the share `accuracy` of its result.
+    """
+
+    def __init__(self, product: Operator, diagonal: Vector, floor: Vector, accuracy: float) -> None:
+        self._product, self._accuracy = product, accuracy
+        self.diagonal = positive(diagonal)
+        self.floor = np.maximum(floor, LEAST_CURVATURE * self.diagonal)
 
     def times(self, d: Vector) -> Vector:
         return self._product(d)
 
-    def solve(self, free: Mask, b: Vector) -> Vector:
-        whole = np.zeros(len(free))
+    def solve(self, b: Vector) -> Vector:
+        d = self.solve_with_bound(b, self._accuracy).d
+        return d if d.any() else b / self.diagonal  # K showed no curvature along the first direction.
 
+    def solve_with_bound(self, b: Vector, accuracy: float, enough: float = 0.0) -> Solution:
+        """Until the error is the share `accuracy` of d, in length and in K's norm, or `enough` in K's."""
+        least_root = self.floor.min() ** 0.5
+
+        def allowed(d: Vector) -> float:
+            return max(enough, accuracy * min(abs(d.dot(b)) ** 0.5, float(np.linalg.norm(d)) * least_root))
+
+        return conjugate_gradients(self._product, b, self.diagonal, self.floor, allowed)
+
+    def restricted(self, free: Mask) -> "Implicit":
         def product(d: Vector) -> Vector:
+            whole = np.zeros(len(free))
             whole[free] = d
-            return self.times(whole)[free]
+            return self._product(whole)[free]
 
-        return conjugate_gradients(product, b, 1e-3)
-
-
-def conjugate_gradients(product: Operator, b: Vector, share: float) -> Vector:
-    """scipy also stops at 1e-5 of b, which is about all that differences of gradients can give."""
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    matrix, size = LinearOperator((len(b), len(b)), product, dtype=float), dnrm2(b) or 1.0
-    return size * cg(matrix, b / size, atol=share, maxiter=_MOST_PRODUCTS)[0]
+        return Implicit(product, self.diagonal[free], self.floor[free], self._accuracy)

@@ -13,7 +13,7 @@ from dpdm_mpi.errors import InputError
 
 
 class Piece(NamedTuple):
-    """For each variable, an interval on which the term is linear: a point, where the variable is held."""
+    """For each variable, an interval on which the term is linear. For a held variable it is one point."""
 
     slope: Vector  # Where it is held, the subgradient that cancels the gradient.
     low: Vector
@@ -48,7 +48,7 @@ class Separable:
         return self.clip(v - np.minimum(np.maximum(v, -reach), reach))
 
     def piece(self, x: Vector, g: Vector) -> Piece:
-        """The one that x lies on or, from a kink, that the gradient g drives it into."""
+        """The piece that x lies on or, if x is at a kink, the piece that the gradient g drives it into."""
         w = self.weights
         right, left = np.where(x >= 0, w, -w), np.where(x > 0, w, -w)
         rising = np.where(x < self.high, g + right, np.inf)
@@ -60,8 +60,8 @@ class Separable:
         high = np.where(slope < 0, np.minimum(self.high, 0), self.high)
         return Piece(np.where(held, -g, slope), np.where(held, x, low), np.where(held, x, high), room)
 
-    def settle(self, x: Vector, g: Vector, diagonal: Vector) -> Vector:
-        """x, with each variable on a kink that a Newton step of its own would take it to."""
+    def snap(self, x: Vector, g: Vector, diagonal: Vector) -> Vector:
+        """x, with each variable moved onto a kink if a Newton step in that variable alone ends there."""
         step = self.prox(x - g / diagonal, 1 / diagonal)
         on_kink = (step == self.low) | (step == self.high) | ((step == 0) & (self.weights > 0))
         return np.where(on_kink, step, self.clip(x))

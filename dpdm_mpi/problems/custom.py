@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.problems.objective import Objective, Operator, counted
+from dpdm_mpi.problems.objective import Objective, counted
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,19 @@ class Custom(Objective):
         return bool(self.hess or self.hessp)
 
     def gradient(self, x: Vector) -> Vector:
+        # These are how math.exp, or np.seterr("raise"), says infinity.
+        return self._gradient(x, (OverflowError, FloatingPointError), np.inf)
+
+    def probe(self, x: Vector) -> Vector:
+        return self._gradient(x, (ArithmeticError, ValueError), np.nan)
+
+    def _gradient(self, x: Vector, failures: tuple[type[Exception], ...], fill: float) -> Vector:
         ACTIVITY.gradients += 1
         # Copies both ways: the function may change its argument, or return a buffer that it reuses.
         try:
             g = np.array(self.grad(x.copy()), dtype=np.float64)
-        except (OverflowError, FloatingPointError):  # How math.exp, or np.seterr("raise"), says infinity.
-            return np.full(self.dim, np.inf)
+        except failures:
+            return np.full(self.dim, fill)
         if g.shape != x.shape:
             raise ValueError(f"the gradient has shape {g.shape}, but x has shape {x.shape}")
         return g

@@ -2,24 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import numpy as np
+from numpy.linalg import norm
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
+from dpdm_mpi.numerics.differences import SAFE_STEP, hessian_products
 from dpdm_mpi.problems.scaling import ROUNDING
-
-Operator = Callable[[Vector], Vector]
 
 # Forward differences lose ε/h to rounding and h to the third derivative. This h leans towards the latter,
 # because rounding is what hides the small eigenvalues of an ill-conditioned problem.
-_DIFFERENCE_STEP = 1e-6
-_NOISE_STEP = 1e-9
+_FORWARD_STEP = 1e-6
+_NOISE_STEP = 1e-9  # Over this share of ‖x‖, a second difference of gradients shows rounding alone.
 
 
 def counted(product: Operator) -> Operator:
-    """A Hessian's product that goes on the bill, as a gradient does."""
+    """A product with a Hessian that is counted in the job's cost, as one gradient."""
 
     def call(d: Vector) -> Vector:
         ACTIVITY.gradients += 1
@@ -41,22 +40,24 @@ class Objective(ABC):
         """∇f_i(x), (p,), as a new array."""
 
     def probe(self, x: Vector) -> Vector:
-        """The gradient at a point that no method chose, or NaN outside the function's domain."""
-        try:
-            return self.gradient(x)
-        except (ArithmeticError, ValueError):
-            return np.full(self.dim, np.nan)
+        """The gradient at a point that no method chose. Outside the function's domain it is not finite."""
+        return self.gradient(x)
 
     def hessian_operator(self, x: Vector) -> Operator:
         """The map d ↦ ∇²f_i(x)d."""
-        x, g = x.copy(), self.gradient(x)
-        reach = _DIFFERENCE_STEP * (float(np.linalg.norm(x)) + 1.0)
+        reach = _FORWARD_STEP * (float(norm(x)) + 1.0)
+        return hessian_products(self.probe, x.copy(), reach, self.probe(x))
 
-        def product(d: Vector) -> Vector:
-            h = reach / (float(np.linalg.norm(d)) or 1.0)
-            return (self.gradient(x + h * d) - g) / h
-
-        return product
+    def accurate_hessian_operator(self, x: Vector, g: Vector | None = None) -> Operator:
+        """The same map for an error bound: without a formula, by central differences. g is ∇f_i(x)."""
+        if self.has_hessian:
+            return self.hessian_operator(x)
+        g = self.probe(x) if g is None else g
+        pilot = np.random.default_rng(0).standard_normal(len(x))
+        curvature = float(norm(self.hessian_operator(x)(pilot)) / norm(pilot))
+        to_minimum = min(float(norm(g)) / curvature, 1e3) if curvature > 0 else 0.0
+        # The last term is for a solution at 0, where neither x nor g shows a scale.
+        return hessian_products(self.probe, x, SAFE_STEP * (float(norm(x)) + to_minimum + 1e-6))
 
     def hessian(self, x: Vector) -> Matrix:
         """∇²f_i(x), (p, p), as a new array that the caller may overwrite."""
@@ -65,7 +66,7 @@ class Objective(ABC):
         return (columns + columns.T) / 2
 
     def rough_hessian(self, x: Vector) -> Matrix:
-        """One that is good enough far from the solution, where that saves much."""
+        """A cheaper Hessian that is good enough far from the solution, where an objective has one."""
         return self.hessian(x)
 
     def hessian_diagonal(self, x: Vector) -> Vector | None:
@@ -83,14 +84,14 @@ class Objective(ABC):
         return math.inf
 
     def gradient_noise(self, x: Vector, g: Vector) -> Vector:
-        """The likely rounding error in each entry of g = ∇f_i(x).
-
-        Over steps this short, what a second difference shows is rounding alone.
-        """
-        moves = _NOISE_STEP * np.linalg.norm(x) * np.random.default_rng(0).standard_normal((4, self.dim))
-        differences = [self.gradient(x + move) + self.gradient(x - move) - 2 * g for move in moves]
+        """The likely rounding error in each entry of g = ∇f_i(x)."""
+        moves = _NOISE_STEP * norm(x) * np.random.default_rng(0).standard_normal((4, self.dim))
+        differences = [self.probe(x + move) + self.probe(x - move) - 2 * g for move in moves]
         return np.sqrt(np.mean(np.square(differences), axis=0) / 2) + ROUNDING * np.abs(g)
 
     def separation(self, direction: Vector) -> Matrix:
-        """(2, k): how fast rows' margins rise, and fall, along this direction and k − 1 others."""
+        """(2, k): how fast the rows gain, and how fast they lose, along this direction and k − 1 others.
+
+        A row gains if its loss falls for ever along a direction, and loses if its loss rises in the end.
+        """
         return np.zeros((2, 1))

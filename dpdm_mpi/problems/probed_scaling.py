@@ -1,26 +1,29 @@
 """The change of variables for an objective that shows only its gradient, from differences of gradients."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.linalg import norm
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.problems.objective import Objective, Operator
+from dpdm_mpi.numerics.differences import SAFE_STEP, gradient_change
+from dpdm_mpi.numerics.line_search import line_search
+from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.scaling import Scaling, power_of_two
 
-_CHANGE = 1e-4  # A probe aims to change the gradient by this share.
-_MOST_PROBES = 60
-_CONDITION = 1e5  # Of the Hessian. Below it, and with a length near 1, the variables are left alone.
-_LENGTHS = 1e3
-_BLOCK = 64
+_MOST_PROBES = 60  # Gradients for one estimate of the Hessian's diagonal.
+# The variables are left alone if the Hessian's condition number is below the first of these, and the expected
+# size of a variable is within the second's factor of 1.
+_HARMLESS_CONDITION, _HARMLESS_SIZE = 1e5, 1e3
+_WHITENED_VARIABLES = 64
 # A measured Hessian shows eigenvalues down to this share of the largest, and each further pass sees as far
 # again.
 _RESOLUTION, _PASSES = 1e-6, 4
 # No quadratic's slope grows by this, times √p, along the step that its diagonal suggests.
-_OVERSHOOT = 1e3
-_MOST_MOVES, _HALVINGS = 8, 0.5 ** np.arange(60)
+_SOARING_SLOPE = 1e3
+_MOST_MOVES = 8  # Line searches towards a point where the curvature can be measured.
 
 
 class Rescaled(Objective):
@@ -31,6 +34,9 @@ class Rescaled(Objective):
 
     def gradient(self, x: Vector) -> Vector:
         return self._scaling.transposed(self._f.gradient(self._scaling.to_problem(x)))
+
+    def probe(self, x: Vector) -> Vector:
+        return self._scaling.transposed(self._f.probe(self._scaling.to_problem(x)))
 
     def hessian_operator(self, x: Vector) -> Operator:
         if not self.has_hessian:
@@ -50,14 +56,20 @@ def probe_scaling(f: Objective, x0: Vector, world: Collectives, mix: bool = True
             diagonal, G, soaring, squares, position = world.sum([own, g, soars, g**2, x**2 / world.size])
             if not soaring.any() or moves == _MOST_MOVES:
                 break
-            d = _step(G, diagonal)
-            slopes = world.sum([d.dot(f.probe(x + t * d)) for t in _HALVINGS])
-            downhill = np.isfinite(slopes) & (slopes < 0)
-            if not downhill.argmax():  # The whole step is sound, or none of it is.
+            t = line_search(partial(_summed_slope, f, x, d := _step(G, diagonal), G, world), 0.0, False)
+            if t is None or t == 1:  # No step is sound, or the whole step is.
                 break
-            x = x + _HALVINGS[downhill.argmax()] * d
+            x = x + t * d
         scaling = _scaling_at(f, x, diagonal, squares, position, world, mix)
     return scaling if x is x0 else replace(scaling, start=scaling.from_problem(x))
+
+
+def _summed_slope(
+    f: Objective, x: Vector, d: Vector, G: Vector, world: Collectives, t: float
+) -> tuple[float, float]:
+    """A trial of the line search. Every rank divides the same two sums, so all take the same branch."""
+    slope, first_slope = world.sum([d.dot(f.probe(x + t * d)), d.dot(G) / world.size])
+    return slope / first_slope, t
 
 
 def _step(g: Vector, diagonal: Vector) -> Vector:
@@ -66,7 +78,7 @@ def _step(g: Vector, diagonal: Vector) -> Vector:
 
 def _overshoots(f: Objective, x: Vector, g: Vector, diagonal: Vector) -> bool:
     d = _step(g, diagonal)
-    return not abs(d.dot(f.probe(x + d))) <= _OVERSHOOT * f.dim**0.5 * -d.dot(g)
+    return not abs(d.dot(f.probe(x + d))) <= _SOARING_SLOPE * f.dim**0.5 * -d.dot(g)
 
 
 def _scaling_at(
@@ -86,17 +98,24 @@ def _scaling_at(
     energy = float((world.size * squares / diagonal + diagonal * position).mean()) or float(diagonal.mean())
     scale = power_of_two(np.sqrt(energy / diagonal))
     plain = Scaling(np.ones(f.dim), float(norm(scale)))
-    alike = diagonal.max() < _CONDITION * diagonal.min() and 1 / _LENGTHS < np.median(scale) < _LENGTHS
-    if alike and f.dim > _BLOCK:
+    alike = (
+        diagonal.max() < _HARMLESS_CONDITION * diagonal.min()
+        and 1 / _HARMLESS_SIZE < np.median(scale) < _HARMLESS_SIZE
+    )
+    if alike and f.dim > _WHITENED_VARIABLES:
         return plain
-    block = np.sort(np.argsort(-diagonal, kind="stable")[:_BLOCK])
+    block = np.sort(np.argsort(-diagonal, kind="stable")[:_WHITENED_VARIABLES])
     forward, backward = np.diag(scale[block]), np.diag(1 / scale[block])
     for done in range(_PASSES if mix else 0):
         H = _block_hessian(f, x, Scaling(scale, 1.0, block, forward, backward)) / energy
         values, vectors = world.combine(H, np.add, lambda H: np.linalg.eigh(np.nan_to_num(H + H.T) / 2))
         if not values[-1] > 0:
             break
-        if not done and alike and values[0] * _CONDITION > values[-1] * (scale.max() / scale.min()) ** 2:
+        if (
+            not done
+            and alike
+            and values[0] * _HARMLESS_CONDITION > values[-1] * (scale.max() / scale.min()) ** 2
+        ):
             return plain
         roots = np.sqrt(np.maximum(values, _RESOLUTION * values[-1]))
         forward, backward = forward.dot(vectors / roots), (vectors * roots).T.dot(backward)
@@ -105,11 +124,14 @@ def _scaling_at(
     return plain if alike else Scaling(scale, f.dim**0.5)  # The Hessian at x is singular.
 
 
-class _Leaps:
-    """On an exponential, the factors that a search asks for would swing to and fro for ever. This bisects."""
+class _LengthSearch:
+    """Limits the factors by which the probes' length is changed.
+
+    On an exponential those factors would swing to and fro for ever, so each swing tightens the limit.
+    """
 
     def __init__(self) -> None:
-        self._most, self._last = 1 / _CHANGE, 1.0
+        self._most, self._last = 1 / SAFE_STEP, 1.0
 
     def limit(self, factor: float) -> float:
         if min(factor, self._last) < 0.1 and max(factor, self._last) > 10:
@@ -124,14 +146,14 @@ def _diagonal(f: Objective, x: Vector, g: Vector) -> Vector:
     Each variable's step is adjusted until random steps change every entry of the gradient by alike energies,
     as in Ruiz's equilibration, and all are adjusted until the change is small but clear of rounding.
     """
-    rng, steps = np.random.default_rng(0), _CHANGE * np.where(x != 0, np.abs(x), 0.01)
-    changes, settled, leaps = np.zeros(len(x)), 0, _Leaps()
+    rng, steps = np.random.default_rng(0), SAFE_STEP * np.where(x != 0, np.abs(x), 0.01)
+    changes, settled, search = np.zeros(len(x)), 0, _LengthSearch()
     for _ in range(_MOST_PROBES // 2):
-        probes = [f.gradient(x + steps * rng.choice([-1.0, 1.0], len(x))) - g for _ in range(2)]
+        probes = [gradient_change(f.probe, x, steps * rng.choice([-1.0, 1.0], len(x)), g) for _ in range(2)]
         changes = np.hypot(*probes) / 2**0.5
         energies = steps * changes
         if not np.isfinite(norm(energies)) or not (seen := energies > 0).any():
-            steps *= leaps.limit(0.0 if energies.any() else np.inf)
+            steps *= search.limit(0.0 if energies.any() else np.inf)
             if not g.any() or steps.max() > 1e15:
                 break
             continue
@@ -142,19 +164,19 @@ def _diagonal(f: Objective, x: Vector, g: Vector) -> Vector:
             np.sqrt(typical / np.where(seen, energies, 1)),
             np.where((g != 0) & (steps < 1e15), 8.0, 1.0),
         )
-        wanted = _CHANGE * float(norm((steps * g)[seen]) + typical * norm((x / steps)[seen]))
+        wanted = SAFE_STEP * float(norm((steps * g)[seen]) + typical * norm((x / steps)[seen]))
         factor = wanted / float(norm(energies)) or 1.0
         settled = settled + 1 if 0.1 < factor < 10 and np.abs(np.log(shape)).max() < np.log(6) else 0
         if settled == 2:
             break
-        factor = leaps.limit(factor)
+        factor = search.limit(factor)
         steps, changes = steps * shape * factor, changes * shape * factor
     return np.nan_to_num(changes / steps, posinf=0.0)
 
 
 def _block_hessian(f: Objective, x: Vector, scaling: Scaling) -> Matrix:
-    """In u, by central differences."""
+    """The Hessian in the scaled variables of the block, by central differences."""
     moves = np.zeros((len(scaling.block), len(x)))
-    moves[:, scaling.block] = _CHANGE * scaling.forward.T
-    changes = np.array([f.gradient(x + move) - f.gradient(x - move) for move in moves])
-    return scaling.transposed(changes)[:, scaling.block] / (2 * _CHANGE)
+    moves[:, scaling.block] = SAFE_STEP * scaling.forward.T
+    changes = np.array([gradient_change(f.probe, x, move) for move in moves])
+    return scaling.transposed(changes)[:, scaling.block] / SAFE_STEP

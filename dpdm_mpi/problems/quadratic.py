@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg.blas import dsymv, dsyrk
 from scipy.linalg.lapack import dgeqrf, dorgqr
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.problems.objective import Objective, Operator, counted
+from dpdm_mpi.problems.objective import Objective, counted
 
 
 class Quadratic(Objective):

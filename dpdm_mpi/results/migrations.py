@@ -6,6 +6,16 @@ import numpy as np
 
 Tree = dict[str, Any]
 _RULE_1 = ("gauge", "move", "level", "best", "best_at", "falling", "next_check", "stall_from")
+_RULE_NAMES_3 = {
+    "gauge": "indicator",
+    "level": "smoothed",
+    "examine": "pause",
+    "misses": "vain_pauses",
+    "gain": "bound_ratio",
+    "estimate_from": "next_bound",
+    "stall_estimate": "stall_bound",
+    "stall_from": "next_stall_test",
+}
 
 
 def upgrade(version: int, manifest: Tree, snapshot: Tree) -> None:
@@ -38,5 +48,13 @@ def _sketches(metric: Tree) -> Tree:
     }
 
 
-_STEPS = (_from_version_1,)
+def _from_version_2(manifest: Tree, snapshot: Tree) -> None:
+    progress = snapshot["progress"]
+    rule = progress["monitor"]["rule"]
+    progress["monitor"]["rule"] = {_RULE_NAMES_3.get(name, name): value for name, value in rule.items()}
+    if manifest["identity"]["method"] in ("admm", "sonata"):
+        del progress["state"]["solver"]["inverse"]  # The next local solve forms a Hessian in its place.
+
+
+_STEPS = (_from_version_1, _from_version_2)
 FORMAT_VERSION = len(_STEPS) + 1

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -51,7 +50,8 @@ class ADMM(SolvesLocally):
 
     def step(self, node: Node, state: State) -> None:
         c, q = self.penalty, state.z.sum(axis=0) - state.v
-        argmin = partial(state.solver.argmin_with, node.term) if node.term else state.solver.argmin
-        state.x, state.g = argmin(node.f, c * node.net.degree, q, state.x, state.g, self.local_tol)
+        state.x, state.g = state.solver.argmin(
+            node.f, c * node.net.degree, q, state.x, state.g, self.local_tol, node.term
+        )
         theirs = node.net.scatter("q", 2 * c * state.x - state.z)
         state.z += self.relaxation * node.net.up[:, None] * (theirs - state.z)

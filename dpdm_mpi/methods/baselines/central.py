@@ -13,7 +13,7 @@ from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.errors import spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, parameter
 from dpdm_mpi.numerics.bfgs import Inverse, scaled_identity
-from dpdm_mpi.numerics.line_search import SlopeSearch
+from dpdm_mpi.numerics.line_search import QUASI_NEWTON_OVERSHOOT, line_search
 
 # A search that fails restarts H. When the next one fails too, x is at the rounding floor.
 _SETTLED = 2
@@ -59,7 +59,7 @@ class CentralLBFGS(Method):
             line.probe(state.x, state.x, state.g)
             return
         d = -state.reach / (dnrm2(state.g) or 1.0) * state.g if state.fresh else -state.H.apply(state.g)
-        found = line.search(d, SlopeSearch())
+        found = line.search(d, QUASI_NEWTON_OVERSHOOT)
         if found is None:
             state.H, state.fresh, state.failures = self._identity(len(d)), True, state.failures + 1
             if not np.isfinite(state.g).all():
@@ -101,13 +101,13 @@ class SummedLine:
         total = self.net.global_sum("g", np.concatenate((own, scalars)))
         return total[:-3], total[-3:].tolist()
 
-    def search(self, d: Vector, search: SlopeSearch) -> tuple[Vector, Vector] | None:
+    def search(self, d: Vector, overshoot: float) -> tuple[Vector, Vector] | None:
         """A point along d and the sum there, or None if there is none."""
-        x = self.x
-        while search.going:
-            last, x = x, self.x + search.t * d
-            summed, (slope, first_slope, moved) = self.probe(x, last, d)
-            if not (moved and -math.inf < first_slope < 0):
-                return None
-            search.take(slope / first_slope, (x, summed))
-        return search.found
+        tried = [self.x]
+
+        def trial(t: float) -> tuple[float, tuple[Vector, Vector]] | None:
+            tried.append(x := self.x + t * d)
+            summed, (slope, first_slope, moved) = self.probe(x, tried.pop(0), d)
+            return (slope / first_slope, (x, summed)) if moved and -math.inf < first_slope < 0 else None
+
+        return line_search(trial, overshoot)

@@ -1,17 +1,21 @@
-"""Newton's method over Allreduce, as federated regression runs it: few sums, each with a whole Hessian."""
+"""Newton's method over Allreduce, as federated regression runs it: few sums, each with a whole Hessian.
+
+An iteration is one Newton step. It does not use numerics/newton.py, since every rank must take the same
+branches: see `SummedLine`.
+"""
 
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs, dtpttr, dtrttp
+from scipy.linalg.lapack import dtpttr, dtrttp
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.methods.base import JobInfo, Method, Node
 from dpdm_mpi.methods.baselines.central import SummedLine, common_start
-from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, SlopeSearch
-from dpdm_mpi.numerics.quadratic_models import positive_factor
+from dpdm_mpi.numerics.cholesky import cholesky
+from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT
 from dpdm_mpi.problems.objective import Objective
 
 
@@ -49,11 +53,11 @@ class CentralNewton(Method):
     def step(self, node: Node, state: State) -> None:
         g, triangle = np.split(state.summed, [len(state.x)])
         line = SummedLine(node.net, partial(_derivatives, node.f), state.x, g, state.nodes)
-        d = dpotrs(positive_factor(dtpttr(len(g), triangle)[0]), -g)[0]
+        d = cholesky(dtpttr(len(g), triangle)[0]).inverse_times(-g)
         if state.settled:
             # The work goes on, so that a run of a fixed length still times real iterations.
             line.probe(state.x, state.x, d)
-        elif found := line.search(d, SlopeSearch(NEWTON_OVERSHOOT)):
+        elif found := line.search(d, NEWTON_OVERSHOOT):
             state.x, state.summed = found
         else:
             state.settled = True

@@ -1,36 +1,24 @@
-"""argmin f(y) + (c/2)‖y‖² − qᵀy on one node, by Newton steps that compare slopes.
+"""The local problem of admm and sonata: argmin f(y) + (c/2)‖y‖² − qᵀy, plus any non-smooth term."""
 
-scipy's minimisers compare function values, which we do not have, and which stop changing near 1e-8.
-"""
-
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dnrm2, dsymv
-from scipy.linalg.lapack import dpotri
+from scipy.linalg.blas import dnrm2
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.methods.base import Method, parameter
-from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, SlopeSearch
-from dpdm_mpi.numerics.proximal import proximal_descent
-from dpdm_mpi.numerics.quadratic_models import (
-    Dense,
-    Implicit,
-    QuadraticModel,
-    conjugate_gradients,
-    positive_factor,
-)
+from dpdm_mpi.numerics import dense_limits
+from dpdm_mpi.numerics.newton import Newton, Point
+from dpdm_mpi.numerics.quadratic_models import Dense, Implicit, QuadraticModel
 from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import Objective
 
-LARGEST_DENSE = 500  # Up to this p the Hessian is inverted; past it, conjugate gradients take its products.
-_MOST_STEPS = 100
-_KEPT = 4  # A matrix is kept for as long as so many proximal steps are enough.
-_SLOW = 0.03  # An inverse is kept for as long as each step leaves at most this share of the residual.
+# A Hessian is kept for as long as it predicts the change of gradient over each step to within this share.
+_KEPT_MISMATCH = 0.03
 # Over a step this short, as a share of ‖y‖, the Hessian is constant: only rounding can hold the residual up.
-_SHORT = 1e-11
+_NOISE = 1e-11
+_CG_ACCURACY = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,67 +39,43 @@ class SolvesLocally(Method):
 
 @dataclass
 class LocalSolver:
-    """Part of a method's state. c must be the same in every call."""
+    """Newton's method with a Hessian that is kept from call to call. Part of a method's state."""
 
-    inverse: Matrix | None = None  # The upper triangle of (∇²f + cI)⁻¹, from some earlier point.
-    matrix: Matrix | None = None  # With a non-smooth term, that matrix itself.
+    matrix: Matrix | None = None  # ∇²f + cI at some earlier point, so c must be the same in every call.
 
-    def argmin_with(
-        self, term: Term, f: Objective, c: float, q: Vector, y: Vector, g: Vector, tol: float
-    ) -> tuple[Vector, Vector]:
-        model: QuadraticModel
-        if len(y) > LARGEST_DENSE:
-            product, diagonal = f.hessian_operator(y), f.hessian_diagonal(y)
-            model = Implicit(
-                lambda d: product(d) + c * d, c + (np.zeros_like(y) if diagonal is None else diagonal)
-            )
-        else:
-            self.matrix = f.hessian(y) + c * np.eye(len(y)) if self.matrix is None else self.matrix
-            model = Dense(self.matrix)
-        y, g, steps = proximal_descent(
-            f.gradient, lambda d: c * d, term, model, (y, g, g + c * y - q), tol, _KEPT + 1
-        )
-        self.matrix = self.matrix if steps <= _KEPT else None
-        return y, g
+    def __post_init__(self) -> None:
+        self._dense: Dense | None = None  # Holds the matrix's factor.
 
     def argmin(
-        self, f: Objective, c: float, q: Vector, y: Vector, g: Vector, tol: float
+        self, f: Objective, c: float, q: Vector, y: Vector, g: Vector, tol: float, term: Term | None = None
     ) -> tuple[Vector, Vector]:
         """The minimiser and ∇f there, starting from y with g = ∇f(y)."""
-        r = g + c * y - q
-        size = dnrm2(r)
-        if not math.isfinite(size):
+        start = Point(y, g, g + c * y - q)
+        if not np.isfinite(start.total).all():
             return np.full_like(y, np.nan), g
-        goal = tol * size
-        for _ in range(_MOST_STEPS):
-            if size <= goal:
-                break
-            fresh, d = self.inverse is None, self._direction(f, c, y, r, goal / size)
-            search, slope, short = SlopeSearch(NEWTON_OVERSHOOT), r.dot(d), dnrm2(d) <= _SHORT * dnrm2(y)
-            while search.going:
-                point = y + search.t * d
-                gradient = f.gradient(point)
-                residual = gradient + c * point - q
-                search.take(0.0 if short else residual.dot(d) / slope, (point, gradient, residual))
-            y, g, r = search.found or (y, g, r)
-            last, size = size, dnrm2(r)
-            if size > max(_SLOW * last, goal):
-                if short or (fresh and not search.found):
-                    break
-                self.inverse = None
-        return y, g
 
-    def _direction(self, f: Objective, c: float, y: Vector, r: Vector, share: float) -> Vector:
-        if len(y) > LARGEST_DENSE:
-            return _by_products(f, c, y, r, share)
-        if self.inverse is None:
-            H = f.hessian(y)
-            H[np.diag_indices_from(H)] += c
-            self.inverse, _ = dpotri(positive_factor(H), overwrite_c=True)
-        return dsymv(-1.0, self.inverse, r)
+        def revise(before: Point, after: Point) -> QuadraticModel | None:
+            if term is None and dnrm2(after.total) <= tol * dnrm2(start.total):
+                return None
+            if self._dense is not None:
+                predicted = self._dense.times(after.x - before.x)
+                if not dnrm2(after.total - before.total - predicted) <= _KEPT_MISMATCH * dnrm2(predicted):
+                    self.matrix = self._dense = None
+            return self._model(f, c, after.x)
 
+        newton = Newton(f.gradient, lambda d: c * d, term, accuracy=tol if term else 0.0, noise=_NOISE)
+        found = newton.minimise(start, self._model(f, c, y), revise)
+        if not found.converged:
+            self.matrix = self._dense = None
+        return found.x, found.g
 
-def _by_products(f: Objective, c: float, y: Vector, r: Vector, share: float) -> Vector:
-    product = f.hessian_operator(y)
-    d = conjugate_gradients(lambda d: product(d) + c * d, -r, share / 2)
-    return d if -math.inf < r.dot(d) < 0 else -r
+    def _model(self, f: Objective, c: float, y: Vector) -> QuadraticModel:
+        if len(y) > dense_limits.LOCAL_HESSIAN:
+            product, diagonal = f.hessian_operator(y), f.hessian_diagonal(y)
+            floor = c + f.curvature_floor()
+            guess = floor if diagonal is None else c + diagonal
+            return Implicit(lambda d: product(d) + c * d, guess, floor, _CG_ACCURACY)
+        if self.matrix is None:
+            self.matrix = f.hessian(y) + c * np.eye(len(y))
+        self._dense = self._dense or Dense(self.matrix)
+        return self._dense

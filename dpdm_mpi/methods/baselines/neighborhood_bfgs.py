@@ -10,13 +10,12 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dsyrk
 from scipy.linalg.lapack import dgetrf, dgetrs, dsyevd
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
 from dpdm_mpi.methods.baselines.first_order import middle_curvature
 from dpdm_mpi.methods.baselines.second_order import series_direction
 from dpdm_mpi.numerics.bfgs import safe_curvature
-from dpdm_mpi.problems.objective import Operator
 
 _DBFGS_TABLE = {
     "ijcnn1": {"alpha": 0.01, "epsilon": 0.02, "gamma": 0.1, "gradient_weight": 0.1},

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg.blas import daxpy, dsymv, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
 from dpdm_mpi.methods.baselines.first_order import corrected_gradient, middle_curvature
-from dpdm_mpi.problems.objective import Objective, Operator
+from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.quadratic import Quadratic
 from dpdm_mpi.problems.regression import Ridge
 
@@ -40,7 +40,10 @@ def _advance(node: Node, state: State, d: Vector, alpha: float) -> None:
 
 
 def _shifted_inverse(f: Objective, state: State, shift: float) -> Operator:
-    """r ↦ (∇²f_i(x) + shift·I)⁻¹r, or NaN where that matrix is not positive definite."""
+    """r ↦ (∇²f_i(x) + shift·I)⁻¹r, or NaN where that matrix is not positive definite.
+
+    The guarded `cholesky` would raise the diagonal further, and so change these published methods.
+    """
     if state.inverse is None:
         A = f.hessian(state.x)
         A.flat[:: len(A) + 1] += shift

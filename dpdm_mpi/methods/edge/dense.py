@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsymv, dsyr, dsyr2, dtrmv, dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.blas import dsymv, dsyr, dsyr2
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.methods.edge import schedule
 from dpdm_mpi.methods.edge.metric import Kind, Move, Update
 from dpdm_mpi.methods.edge.probing import measure, misfit, mispredicts, plan
 from dpdm_mpi.numerics.bfgs import safe_curvature
+from dpdm_mpi.numerics.cholesky import Cholesky, cholesky
 from dpdm_mpi.numerics.quadratic_models import Dense
 from dpdm_mpi.problems.objective import Objective
 
@@ -26,26 +25,6 @@ _NEWS = 3e-4
 _TOO_LARGE = 0.7  # A pair with less than this share of the curvature that B predicts shows B to be too large.
 _SLOW_TO_TELL = 1000  # With this many columns, the neighbours' B take twice as long to be worth copying.
 _BLEND_SHOWS = 0.25  # From this weight on, the neighbours' curvature is worth a plan of its own.
-
-
-class Triangle(NamedTuple):
-    R: Matrix
-
-    @property
-    def diagonal(self) -> Vector:
-        return np.einsum("ij,ij->j", self.R, self.R)
-
-    def times(self, s: Vector) -> Vector:
-        return dtrmv(self.R, s)
-
-    def solve(self, z: Vector) -> Vector:
-        return dtrsv(self.R, z)
-
-    def transposed(self, z: Vector) -> Vector:
-        return dtrmv(self.R, z, trans=1)
-
-    def solve_transposed(self, w: Vector) -> Vector:
-        return dtrsv(self.R, w, trans=1)
 
 
 @dataclass
@@ -66,7 +45,7 @@ class DenseMetric:
     unfinished: bool = False  # B needs more updates than the queue holds.
 
     def __post_init__(self) -> None:
-        self._roots: dict[int, Triangle] = {}
+        self._roots: dict[int, Cholesky] = {}
 
     @staticmethod
     def nbytes(dim: int, degree: int) -> int:
@@ -96,13 +75,12 @@ class DenseMetric:
                 if k in kept:
                     M[part] = kept[k] * M[part] + fresh[k] * (self.B[0][part] + B[part])
                 self.E[part] += 2 * M[part]
-        _factorize(self.factor, self.H, self.E)
+        self.factor = cholesky(self.H + self.E).R
         return True
 
-    def root(self, j: int) -> Triangle:
+    def root(self, j: int) -> Cholesky:
         if j not in self._roots:
-            _factorize(R := np.empty_like(self.E), self.B[j], 0.0, clean=True)
-            self._roots[j] = Triangle(R)
+            self._roots[j] = cholesky(self.B[j])
         return self._roots[j]
 
     def pull(self, gaps: Matrix) -> Vector:
@@ -114,9 +92,8 @@ class DenseMetric:
     def stiffness(self, s: Vector) -> Vector:
         return dsymv(1.0, self.E, s)
 
-    def solve(self, G: Vector) -> Matrix:
-        s = dtrsv(self.factor, dtrsv(self.factor, G, trans=1), overwrite_x=True)
-        return np.array([s, self.stiffness(s)])
+    def solve(self, G: Vector) -> Vector:
+        return Cholesky(self.factor).inverse_times(G)
 
     def model(self, diagonal: Vector) -> Dense:
         return Dense(self.H + self.E + np.diag(diagonal))
@@ -141,7 +118,7 @@ class DenseMetric:
         p, probe = len(move.x), (self.H, self.factor, f, move.x, move.g)
         period = max(schedule.SHORTEST_WAIT, p // _PROBES)
         if mispredicts(*probe, seed=t) and measure(*probe):
-            _factorize(self.factor, self.H, self.E)
+            self.factor = cholesky(self.H + self.E).R
             self.unfinished = True
         blend = schedule.blend(t / (1 + p / _SLOW_TO_TELL))
         self.planned = self.planned or self.unfinished or blend > _BLEND_SHOWS
@@ -166,16 +143,6 @@ class DenseMetric:
             if scale != 1:
                 B *= scale
             dsyr(1.0 if kind == Kind.ADD else -1.0, w, a=B, overwrite_a=True)
-
-
-def _factorize(factor: Matrix, A: Matrix, B: Matrix | float, clean: bool = False) -> None:
-    """Write the Cholesky factor of A + B into `factor`."""
-    for shift in (0.0, 1e-12, 1e-8, 1e-4, 1.0):  # Rounding can leave the sum slightly indefinite.
-        np.add(A, B, out=factor)
-        if shift:
-            np.fill_diagonal(factor, factor.diagonal() + shift * abs(factor.trace()))
-        if not dpotrf(factor, overwrite_a=True, clean=clean)[1]:
-            break
 
 
 def _bfgs(B: Matrix, s: Vector, y: Vector, shrink: bool) -> None:

@@ -123,15 +123,9 @@ class LimitedMetric:
     def stiffness(self, s: Vector) -> Vector:
         return self._mixed(self.shares).times(s)
 
-    def solve(self, G: Vector) -> Matrix:
-        # E·s = G − B_i·s, and the Woodbury identity has already found the products of s with the rows.
-        along, own = self.core.dot(self.rows.dot(self.inverse * G)), self.counts[0]
-        s, Es = both = np.empty((2, len(G)))
-        np.subtract(G, along.dot(self.rows), out=s)
-        s *= self.inverse
-        np.subtract(G, (along[:own] / (1 + self.shares[0])).dot(self.rows[:own]), out=Es)
-        Es -= self.diagonals[0] * s
-        return both
+    def solve(self, G: Vector) -> Vector:
+        along = self.core.dot(self.rows.dot(self.inverse * G))
+        return self.inverse * (G - along.dot(self.rows))
 
     def model(self, diagonal: Vector) -> LowRank:
         whole = self._mixed(self.shares + np.eye(len(self.shares))[0])

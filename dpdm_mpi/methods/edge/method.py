@@ -18,18 +18,15 @@ from dpdm_mpi.methods.edge import schedule
 from dpdm_mpi.methods.edge.braces import Braces
 from dpdm_mpi.methods.edge.dense import DenseMetric
 from dpdm_mpi.methods.edge.limited import LimitedMetric
-from dpdm_mpi.methods.edge.local_step import descend
+from dpdm_mpi.methods.edge.local_step import SecantCorrected
 from dpdm_mpi.methods.edge.metric import Metric, Move
 from dpdm_mpi.methods.edge.packets import Packets
+from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.numerics.bfgs import DENSE
-from dpdm_mpi.numerics.proximal import proximal_descent
-from dpdm_mpi.numerics.terms import Term
-from dpdm_mpi.problems.objective import Objective
+from dpdm_mpi.numerics.line_search import QUASI_NEWTON_OVERSHOOT
+from dpdm_mpi.numerics.newton import Newton, Point
 
 _ROUNDING = 1e-11  # Over a move this short beside ‖x‖, a change of gradient is mostly noise.
-# Past these, dense matrices cost more time an iteration than they save in iterations.
-_LARGEST_DENSE = 1500
-_MOST_DENSE_ENTRIES = 1.2e7
 
 
 @dataclass
@@ -108,13 +105,12 @@ class DPDMEdge(Method):
             mine, in_step = state.mine, np.array([not packets for packets in state.backlog], bool)
         if metric.refresh(self.alpha, t, mine, relaxed[1:], in_step) or not net.reliable:
             state.u = metric.pull((state.x - mine) + (state.x - relaxed[1:]))
-        G, effort = state.g + state.v + state.u, (schedule.accuracy(t), schedule.local_steps(t))
-        if node.term and state.braces:
+        G, braced = state.g + state.v + state.u, None
+        if state.braces:
             G += state.braces.pull((state.x - mine) + (state.x - relaxed[1:]))
-            x, g = _proximal_step(node.f, node.term, state, 2 * state.braces.diagonals.sum(axis=0), G, effort)
-            Es = metric.stiffness(x - state.x)
-        else:
-            x, g, Es = descend(node.f.gradient, state.x, state.g, G, metric.solve, *effort)
+            braced = 2 * state.braces.diagonals.sum(axis=0)
+        x, g = _local_step(node, state, G, braced)
+        Es = metric.stiffness(x - state.x)
 
         packets, s = Packets(metric, len(x), net.bits), x - state.x
         position, told = packets.position(x, seen[0])
@@ -143,20 +139,24 @@ class DPDMEdge(Method):
         state.x, state.g, state.t = x, g, t + 1
 
 
-def _proximal_step(
-    f: Objective, term: Term, state: State, braced: Vector, G: Vector, effort: tuple[float, int]
-) -> tuple[Vector, Vector]:
-    def stiffness(s: Vector) -> Vector:
-        return state.metric.stiffness(s) + braced * s
+def _local_step(node: Node, state: State, G: Vector, braced: Vector | None) -> tuple[Vector, Vector]:
+    metric, t, start = state.metric, state.t, Point(state.x, state.g, G)
 
-    model = state.metric.model(braced)
-    return proximal_descent(f.gradient, stiffness, term, model, (state.x, state.g, G), *effort)[:2]
+    def stiffness(s: Vector) -> Vector:
+        return metric.stiffness(s) if braced is None else metric.stiffness(s) + braced * s
+
+    effort = schedule.accuracy(t), schedule.local_steps(t)
+    newton = Newton(node.f.gradient, stiffness, node.term, *effort, QUASI_NEWTON_OVERSHOOT)
+    if braced is not None:
+        return newton.minimise(start, metric.model(braced))[:2]
+    model = SecantCorrected(metric.solve)
+    return newton.minimise(start, model, model.revise)[:2]
 
 
 def _memory(job: JobInfo, degree: int) -> int:
     """Dense where that is quick and takes at most half of a rank's memory; else as many pairs as are."""
     p, room = job.dim, job.memory / 2
-    quick = p <= _LARGEST_DENSE and (degree + 1) * p**2 <= _MOST_DENSE_ENTRIES
+    quick = p <= dense_limits.EDGE_METRIC and (degree + 1) * p**2 <= dense_limits.EDGE_METRIC_ENTRIES
     if quick and DenseMetric.nbytes(p, degree) <= room:
         return DENSE
     pairs = max(1, min(20, max(3, 100_000 // p), 150 // (degree + 1)))

@@ -68,8 +68,8 @@ class Metric(Protocol):
     def stiffness(self, s: Vector) -> Vector:
         """E·s."""
 
-    def solve(self, G: Vector) -> Matrix:
-        """s = (∇²f_i + E)⁻¹G, as well as this node knows its Hessian, above E·s: (2, p)."""
+    def solve(self, G: Vector) -> Vector:
+        """(∇²f_i + E)⁻¹G, as well as this node knows its Hessian."""
 
     def model(self, diagonal: Vector) -> QuadraticModel:
         """∇²f_i + E + a diagonal, as well as this node knows its Hessian."""

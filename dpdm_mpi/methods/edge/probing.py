@@ -12,9 +12,9 @@ from scipy.linalg.blas import dsymv, dsyrk, dtrmm, dtrmv, dtrsm, dtrsv
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.methods.edge.metric import Kind
+from dpdm_mpi.numerics.differences import SAFE_STEP, gradient_change
 from dpdm_mpi.problems.objective import Objective
 
-REACH = 1e-4  # Of the length of x. Long enough for a gradient in single precision.
 _FLOOR = 1e-8  # Of H + E. Below it, a measured curvature is noise.
 _MISMATCH = 0.25
 _CLOSE = math.log(1.5)  # A B within this factor of its target is good enough.
@@ -22,7 +22,7 @@ _LEAST_RATIO = 1e-6  # Subtracting more at once could leave B indefinite.
 
 
 def _reach(factor: Matrix, x: Vector, g: Vector) -> float:
-    return REACH * float(np.linalg.norm(dtrmv(factor, x)) + np.linalg.norm(dtrsv(factor, g, trans=1)))
+    return SAFE_STEP * float(np.linalg.norm(dtrmv(factor, x)) + np.linalg.norm(dtrsv(factor, g, trans=1)))
 
 
 def misfit(H: Matrix, factor: Matrix, s: Vector, y: Vector) -> tuple[float, float]:
@@ -35,7 +35,7 @@ def mispredicts(H: Matrix, factor: Matrix, f: Objective, x: Vector, g: Vector, s
     """Whether H is far from the Hessian at x along one random direction. Costs one gradient."""
     reach, direction = _reach(factor, x, g), np.random.default_rng(seed).standard_normal(len(x))
     s = dtrsv(factor, reach / np.linalg.norm(direction) * direction)
-    y = f.gradient(x + s) - g
+    y = gradient_change(f.probe, x, s, g)
     size, miss = misfit(H, factor, s, y)
     return miss > _MISMATCH * max(size, 0.02 * reach)
 
@@ -45,7 +45,7 @@ def measure(H: Matrix, factor: Matrix, f: Objective, x: Vector, g: Vector) -> bo
     reach = _reach(factor, x, g)
     A = dtrsm(reach, factor, np.eye(len(x), order="F"), overwrite_b=True)
     for column in A.T:
-        column[:] = f.gradient(x + column) - g
+        column[:] = gradient_change(f.probe, x, column, g)
     A = dtrsm(0.5 / reach, factor, A, trans_a=1, overwrite_b=True)
     A += A.T
     if not np.isfinite(A).all():

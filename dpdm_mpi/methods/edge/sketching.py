@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
 from dpdm_mpi.methods.edge.metric import Move
-from dpdm_mpi.methods.edge.probing import REACH
-from dpdm_mpi.problems.objective import Objective, Operator
+from dpdm_mpi.numerics.differences import SAFE_STEP, hessian_products
+from dpdm_mpi.problems.objective import Objective
 
 _PROBES = 4
 _SMALL = 0.1  # The quantile that stands for the smallest columns. The very smallest is mostly chance.
@@ -62,15 +62,9 @@ def secants(f: Objective, move: Move, B: Sketch) -> Operator:
 
     The steps are short beside x in the norm of B, which does not depend on the units of x.
     """
-    reach = REACH * (B.norm(move.x) + B.norm(move.s))
-
-    def products(S: Matrix) -> Matrix:
-        Y = np.empty_like(S)
-        for y, s, h in zip(Y, S, reach / B.norm(S), strict=True):
-            y[:] = (f.gradient(move.x + h * s) - move.g) / h
-        return Y
-
-    return products
+    reach = SAFE_STEP * (B.norm(move.x) + B.norm(move.s))
+    product = hessian_products(f.probe, move.x, float(reach), move.g, lambda s: float(B.norm(s)))
+    return lambda S: np.reshape([product(s) for s in S], S.shape)
 
 
 def column_scales(hessian: Operator, scales: Vector, rng: np.random.Generator) -> tuple[Vector, Matrix]:

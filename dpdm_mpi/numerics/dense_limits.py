@@ -1,0 +1,27 @@
+"""The largest problems on which each kind of work uses whole p×p matrices.
+
+A dense matrix takes p² numbers to store or send, and p³/3 operations to factorise. The limits differ because
+the work differs in how often it pays those costs, and in how good its matrix-free alternative is.
+"""
+
+# DPDM's inverse BFGS matrix is never factorised. Past this p, its p² operations in every iteration cost more
+# time than its better directions save over a limited-memory matrix.
+DPDM_INVERSE = 5000
+
+# dpdm-edge updates a matrix for each neighbour in every iteration, and factorises one every few iterations.
+# Past this p, or this many entries in the matrices of a node and its neighbours, limited memory is quicker.
+EDGE_METRIC = 1500
+EDGE_METRIC_ENTRIES = 1.2e7
+
+# The local solves of admm and sonata keep one factorisation for many iterations. Past this p they use
+# conjugate gradients, which needs no Hessian to be formed.
+LOCAL_HESSIAN = 500
+
+# The stopping test may sum the nodes' Hessians several times in a run, over a slow network. Past this p it
+# sums their products with vectors.
+STOPPING_HESSIAN = 400
+
+# Summed Hessians are used up to this p where their products would serve badly. For z*, products take ten
+# times as many reductions, and so past this p z* is computed only on request. The error bound under a user's
+# prox needs the Hessian's least eigenvalue, which products do not give.
+SUMMED_HESSIAN = 2000
