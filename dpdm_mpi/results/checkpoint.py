@@ -1,6 +1,8 @@
-"""Checkpoints: one file per rank, then a manifest that makes the set count.
+"""Saves and finds checkpoints.
 
-The set before the newest is kept too, so that a file damaged after it was written costs one interval only.
+A checkpoint is a folder with one file for each rank, and a manifest with their checksums. The manifest is
+written last, and a checkpoint without one is ignored. The previous checkpoint is kept too, so that a file
+that is damaged later costs only one interval of work.
 """
 
 import json
@@ -23,12 +25,12 @@ from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.version import __version__
 
 _MANIFEST = "manifest.json"
-_KEYS = {"iteration", "identity", "method_settings", "history_bytes", "checksums"}
+_MANIFEST_KEYS = {"iteration", "identity", "method_settings", "history_bytes", "checksums"}
 
 
 @dataclass(frozen=True)
 class Saved:
-    """A checkpoint that every rank has found whole."""
+    """A checkpoint whose files every rank has found intact."""
 
     iteration: int
     method_settings: dict[str, Any]
@@ -36,7 +38,7 @@ class Saved:
     snapshot: dict[str, Any]
 
     def load(self, key: str, template: Any) -> Any:
-        """One of the values saved, copied into one of its structure. Each can be loaded once."""
+        """Copy the value saved under `key` into a `template` of the same structure. A key loads only once."""
         return restore(template, self.snapshot.pop(key))
 
 
@@ -49,7 +51,7 @@ def _checksum(path: Path) -> int:
 
 
 class Checkpoints:
-    """Every method here is collective."""
+    """The checkpoints of one run folder. `save` and `resume` are collective."""
 
     def __init__(self, folder: RunFolder, world: Collectives, identity: Callable[[], dict[str, Any]]) -> None:
         self.folder, self.world, self.identity = folder, world, identity
@@ -58,16 +60,17 @@ class Checkpoints:
         self._previous: Path | None = None
         self.resumed: Saved | None = None  # The checkpoint to go on from, once `resume` has found one.
 
-    def _sets(self) -> list[Path]:
-        """Newest first."""
+    def _stored(self) -> list[Path]:
+        """Return the checkpoints' folders, newest first."""
         return sorted(self._root.glob("[0-9]*"), reverse=True)
 
     def save(self, iteration: int, method_settings: dict[str, Any], **values: Any) -> None:
-        world, place = self.world, self._root / f"{iteration:010d}"
-        place.mkdir(parents=True, exist_ok=True)
-        with atomically(place / self._own, "wb") as file:
+        world = self.world
+        directory = self._root / f"{iteration:010d}"
+        directory.mkdir(parents=True, exist_ok=True)
+        with atomically(directory / self._own, "wb") as file:
             write_snapshot(file, values)
-        stale = [path for path in self._sets() if path not in (place, self._previous)]
+        stale = [path for path in self._stored() if path not in (directory, self._previous)]
 
         def complete(checksums: list[int]) -> None:
             manifest = {
@@ -79,22 +82,27 @@ class Checkpoints:
                 "history_bytes": self.folder.sync_history(),
                 "checksums": checksums,
             }
-            write_json(place / _MANIFEST, manifest)
+            write_json(directory / _MANIFEST, manifest)
             for path in stale:
                 shutil.rmtree(path, ignore_errors=True)
 
-        world.collect(_checksum(place / self._own), complete).result()
-        for path in stale:  # Still there if this rank's disk is its host's own.
+        world.collect(_checksum(directory / self._own), complete).result()
+        for path in stale:  # Rank 0 could not remove this file if it is on another host's local disk.
             (path / self._own).unlink(missing_ok=True)
-        self._previous = place
+        self._previous = directory
 
     def resume(self, tol: float, max_iter: int, warn: Callable[[str], None]) -> Summary | None:
-        """Look for a checkpoint to go on from; or return the summary of a run that has done what is asked."""
+        """Return the summary of a stored run that has already done what is asked, if there is one.
+
+        Otherwise return None, with `self.resumed` set to the checkpoint to continue from, if there is one.
+        """
         path = self.folder.path
         done = self.world.from_root(lambda: read_summary(path) if (path / SUMMARY).exists() else None)
         if done:
             require_same(done.identity or {"method": "of another command"}, self.identity(), path)
-        if done := done if done and done.status != "interrupted" else None:
+        if done and done.status == "interrupted":
+            done = None
+        if done:
             tighter = done.status == "converged" and tol < done.tol
             if max_iter <= done.iterations or not (tighter or done.reason == "iterations"):
                 return done
@@ -105,44 +113,46 @@ class Checkpoints:
         return None
 
     def _find(self, warn: Callable[[str], None]) -> Saved | None:
-        """The newest whole checkpoint. One of another run is an InputError."""
+        """Return the newest intact checkpoint. A checkpoint of a different run raises InputError."""
         world = self.world
-        finished = world.from_root(lambda: [path for path in self._sets() if (path / _MANIFEST).exists()])
-        for place in finished:
-            manifest: Any = world.from_root(partial(self._manifest, place))
-            damage = manifest if isinstance(manifest, str) else self._damage(place, manifest)
+        finished = world.from_root(lambda: [path for path in self._stored() if (path / _MANIFEST).exists()])
+        for directory in finished:
+            manifest: Any = world.from_root(partial(self._manifest, directory))
+            damage = manifest if isinstance(manifest, str) else self._damage(directory, manifest)
             if found := next(filter(None, world.allgather(damage)), None):
-                warn(f"the checkpoint {place} is damaged ({found}); falling back to what came before it")
+                warn(f"the checkpoint {directory} is damaged ({found}); falling back to what came before it")
                 continue
-            self._previous = place
-            return self._open(place, manifest)
+            self._previous = directory
+            return self._open(directory, manifest)
         return None
 
-    def _manifest(self, place: Path) -> dict[str, Any] | str:
-        """The manifest, or what is wrong with it."""
+    def _manifest(self, directory: Path) -> dict[str, Any] | str:
+        """Return the manifest, or a description of how the checkpoint is damaged."""
         try:
-            manifest = json.loads((place / _MANIFEST).read_text("utf-8"))
+            manifest = json.loads((directory / _MANIFEST).read_text("utf-8"))
             newer = manifest["format_version"] > FORMAT_VERSION
         except (OSError, ValueError, KeyError, TypeError):
             return f"{_MANIFEST} cannot be read"
         if newer:
-            raise InputError(f"{place} has checkpoint format {manifest['format_version']}; upgrade dpdm-mpi")
-        if not manifest.keys() >= _KEYS:
+            raise InputError(
+                f"{directory} has checkpoint format {manifest['format_version']}; upgrade dpdm-mpi"
+            )
+        if not manifest.keys() >= _MANIFEST_KEYS:
             return f"{_MANIFEST} is incomplete"
         require_same(manifest["identity"], self.identity(), self.folder.path)
         if self.folder.history_size() < manifest["history_bytes"]:
             return "history.csv ends before it"
         return manifest
 
-    def _damage(self, place: Path, manifest: dict[str, Any]) -> str | None:
+    def _damage(self, directory: Path, manifest: dict[str, Any]) -> str | None:
         try:
-            whole = _checksum(place / self._own) == manifest["checksums"][self.world.rank]
+            whole = _checksum(directory / self._own) == manifest["checksums"][self.world.rank]
         except OSError as error:
             return f"{self._own}: {error.strerror}"
         return None if whole else f"{self._own} is truncated or altered"
 
-    def _open(self, place: Path, manifest: dict[str, Any]) -> Saved:
-        with (place / self._own).open("rb") as file:
+    def _open(self, directory: Path, manifest: dict[str, Any]) -> Saved:
+        with (directory / self._own).open("rb") as file:
             snapshot = read_snapshot(file)
         upgrade(manifest["format_version"], manifest, snapshot)
         return Saved(manifest["iteration"], manifest["method_settings"], manifest["history_bytes"], snapshot)

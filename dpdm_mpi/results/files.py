@@ -1,4 +1,4 @@
-"""Writing a file so that a reader, or a crash, sees all of it or none; and dataclasses as strict JSON."""
+"""Writes files atomically, and converts dataclasses to and from strict JSON."""
 
 import dataclasses
 import json
@@ -14,7 +14,10 @@ from typing import IO, Any, get_args, get_origin
 
 @contextmanager
 def atomically(path: Path, mode: str = "w", shared: bool = False) -> Iterator[IO[Any]]:
-    """`shared` says that other processes may be writing the same file: the last to finish wins."""
+    """Open a file for writing, so that readers see all of the new content or none, even after a crash.
+
+    `shared` says that other processes may be writing the same file. The last one to finish then wins.
+    """
     writer = f".{socket.gethostname()}-{os.getpid()}" if shared else ""
     partial = path.with_name(f"{path.name}{writer}.partial")
     try:
@@ -26,7 +29,7 @@ def atomically(path: Path, mode: str = "w", shared: bool = False) -> Iterator[IO
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        with suppress(OSError):  # After a failure. On a full disk, this gives the space back.
+        with suppress(OSError):  # The file remains only after a failure. Removing it frees a full disk.
             partial.unlink()
     with suppress(OSError):  # Not every file system can sync a folder.
         folder = os.open(path.parent, os.O_RDONLY)
@@ -42,7 +45,10 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def to_json(value: Any) -> Any:
-    """No NaN or infinity, no tuples, no numpy scalars. A field left at its default of None is left out."""
+    """Convert a value to plain JSON types, with None for NaN and infinity.
+
+    A dataclass's field is left out if both its value and its default are None.
+    """
     if dataclasses.is_dataclass(value):
         fields = [(field, getattr(value, field.name)) for field in dataclasses.fields(value)]
         value = {field.name: item for field, item in fields if not (item is None and field.default is None)}
@@ -58,9 +64,10 @@ def to_json(value: Any) -> Any:
 
 
 def from_json(kind: Any, value: Any, where: str = "") -> Any:
-    """The value as that type, less any unknown keys. ValueError names the first place that does not fit.
+    """Convert a JSON value to the type `kind`, ignoring unknown keys.
 
-    A validation library would add to every rank's start-up for these few lines.
+    Raises ValueError with the path of the first field that does not fit. A validation library could do this,
+    but importing it would slow every rank's start-up.
     """
     origin, arguments = get_origin(kind) or kind, get_args(kind)
     if origin is types.UnionType:

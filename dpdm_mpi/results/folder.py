@@ -1,4 +1,4 @@
-"""The run folder. Rank 0 alone claims it and writes the results; the other ranks only know its path."""
+"""The folder that holds a run's results. Only rank 0 locks it and writes the results."""
 
 import errno
 import fcntl
@@ -22,11 +22,17 @@ from dpdm_mpi.results.history import Row, csv_lines
 from dpdm_mpi.results.summary import FORMAT_VERSION, Summary
 from dpdm_mpi.system.watchdog import STALL_FOLDER
 
-SUMMARY, HISTORY, SOLUTION, MODEL = "summary.json", "history.csv", "solution.npy", "model.json"
-WEIGHTS, TRACE, CHECKPOINTS, PROCESSES = "weights.csv", "trace.json", "checkpoints", "processes.csv"
+SUMMARY = "summary.json"
+HISTORY = "history.csv"
+SOLUTION = "solution.npy"
+MODEL = "model.json"
+WEIGHTS = "weights.csv"
+TRACE = "trace.json"
+CHECKPOINTS = "checkpoints"
+PROCESSES = "processes.csv"
 RESULT_FILES = (SUMMARY, SOLUTION, MODEL, WEIGHTS, TRACE, HISTORY)
 _LOCK = ".lock"
-NEW_FOLDER = "runs/*"  # Stands for a new one, named after the time.
+NEW_FOLDER = "runs/*"  # As a value of `out`, this asks for a new folder named after the time.
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,10 @@ def read_summary(folder: Path) -> Summary:
 
 
 class RunFolder:
-    """Entering locks the folder and proves it writable, or fails the next sweep. It changes no result."""
+    """A context that locks a run's folder and checks that it is writable, without changing any result.
+
+    If rank 0 cannot claim the folder, the next reduction raises its InputError on all ranks.
+    """
 
     def __init__(
         self, path: str | os.PathLike[str], world: Collectives, reuse: bool = False, new: bool = False
@@ -67,7 +76,8 @@ class RunFolder:
         self.path, self._world, self._reuse = Path(path), world, reuse
         self._lock: IO[str] | None = None
         self._history: IO[bytes] | None = None
-        self._created, self._columns = new, len(Row._fields)
+        self._created = new
+        self._columns = len(Row._fields)
         self.notes: list[str] = []
 
     def __enter__(self) -> "RunFolder":
@@ -75,7 +85,8 @@ class RunFolder:
             with self._world.shared_errors():
                 if self._world.rank == 0:
                     self._claim()
-            if not self._world.along_edges:  # Before any data is read, where a sweep is cheap.
+            # Where a reduction is cheap, make one now, so as to fail before any data is read.
+            if not self._world.along_edges:
                 self._world.confirm()
         except InputError:
             self.__exit__()
@@ -107,7 +118,7 @@ class RunFolder:
         shutil.rmtree(self.path / STALL_FOLDER, ignore_errors=True)
 
     def _take_lock(self) -> None:
-        """The kernel drops a flock with its process, so a killed job cannot block its own resume."""
+        """Lock with flock, which ends with its process, so that a killed job cannot block its own resume."""
         lock = (self.path / _LOCK).open("a")
         for attempts_left in reversed(range(10)):  # A job that was just killed may take a moment to go.
             try:
@@ -129,11 +140,16 @@ class RunFolder:
         return path.stat().st_size if path.exists() else 0
 
     def begin(self, processes: Sequence[tuple[str, int]], history_bytes: int = 0) -> None:
-        """Start afresh, dropping an earlier run's files, or go on from this history length. Collective."""
+        """Open the history for writing. Collective.
+
+        A resumed run gives `history_bytes`, the length that its checkpoint recorded, and the history is cut
+        there. Otherwise the files of any earlier run are removed.
+        """
         self._world.confirm()
         if self._world.rank:
             return
-        # A killed rank prints nothing, and MPICH's launcher and the kernel's log give only its process id.
+        # This file maps process ids to ranks. A killed rank prints nothing, and MPICH's launcher and the
+        # kernel's log name only its process id.
         lines = (f"{rank},{host},{pid}\n" for rank, (host, pid) in enumerate(processes))
         (self.path / PROCESSES).write_text("rank,host,pid\n" + "".join(lines))
         if history_bytes:
@@ -160,13 +176,14 @@ class RunFolder:
             raise OSError(error.errno, error.strerror, str(self.path / HISTORY)) from error
 
     def sync_history(self) -> int:
-        """Put the history on disk, and return its length."""
+        """Force the history to disk, and return its length in bytes."""
         assert self._history is not None
         os.fsync(self._history.fileno())
         return self._history.tell()
 
 
 def new_folder() -> Path:
+    """Create a folder in runs/ that is named after the time, with a number added if that name is taken."""
     stamp, attempts = time.strftime("%Y%m%d-%H%M%S"), count(2)
     path = Path("runs", stamp)
     while True:

@@ -1,4 +1,4 @@
-"""history.csv: one row for each iteration."""
+"""Reads and writes history.csv, which has one row for each iteration."""
 
 import csv
 from collections.abc import Sequence
@@ -10,12 +10,13 @@ import numpy as np
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.errors import InputError
 
+# The index of each field of `Row`, and the format in which it is written.
 ITERATION, ERROR, CONSENSUS, SECONDS, ROUNDS, BYTES, SCALAR_ROUNDS, GRADIENTS, CHANGE = range(9)
 _FORMATS = ("", "", "", ".9f", ".10g", "", ".10g", ".10g", ".6g")
 
 
 class Row(NamedTuple):
-    """The state after `iteration` iterations. The costs are the method's, so far."""
+    """The state after `iteration` iterations. The costs are cumulative, and count the method alone."""
 
     iteration: int
     relative_error: float | None
@@ -29,7 +30,7 @@ class Row(NamedTuple):
 
 
 def csv_lines(rows: Sequence[Row], columns: int) -> str:
-    """A file that an earlier release began keeps its number of columns."""
+    """Format the first `columns` fields of each row. A history begun by an earlier release has fewer."""
     forms = _FORMATS[:columns]
     return "".join(
         ",".join(["" if cell is None else format(cell, form) for cell, form in zip(row, forms, strict=False)])
@@ -39,16 +40,19 @@ def csv_lines(rows: Sequence[Row], columns: int) -> str:
 
 
 def deciding_row(history: Matrix | Sequence[Row], tol: float, status: str) -> Row:
-    """The monitor looks in batches, so a run can go on a little past its first row within tolerance."""
+    """Return the row at which a run's costs are read: the first within `tol` if it converged, else the last.
+
+    The monitor checks iterations in batches, so a run can go on a little after it is within tolerance.
+    """
     rows = np.asarray(history, float)
     within = np.flatnonzero(rows[:, ERROR] <= tol)
     return Row._make(rows[within[0] if status == "converged" and len(within) else -1].tolist())
 
 
 def read_history(path: Path) -> Matrix:
-    """(rows, columns of Row), with NaN for an empty cell."""
+    """Return a matrix with the columns of `Row`, and NaN for an empty cell."""
     try:
-        # A kill can cut the last line anywhere, even inside a number, so only ended lines count.
+        # A kill can cut the last line anywhere, even inside a number, so ignore a line that has no line end.
         lines = path.read_text("utf-8").split("\n")[:-1]
         rows = [[float(row.get(name) or "nan") for name in Row._fields] for row in csv.DictReader(lines)]
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What must be the same for one run to continue another."""
+"""A run's identity: the problem, graph and method, which must be unchanged for the run to be resumed."""
 
 import dataclasses
 import hashlib
@@ -10,8 +10,8 @@ from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.results.files import to_json
 
-# Fingerprints, which would mean nothing to the user.
-_OPAQUE = {
+# These values are hashes, which would mean nothing to the user. A message uses these words instead.
+_HASHED_KEYS = {
     "data": "other data",
     "graph": "another graph",
     "weights": "other mixing weights",
@@ -22,7 +22,11 @@ _OPAQUE = {
 
 
 def run_identity(problem: dict[str, Any], topology: Topology, asked: Method) -> dict[str, Any]:
-    """`asked` is the method before `prepare`: what that derives is restored from the checkpoint."""
+    """Return the identity as JSON values.
+
+    `asked` is the method before `prepare`. The settings that `prepare` derives are no part of the identity,
+    because a resumed run takes them from the checkpoint.
+    """
     settings = {f"method.{name}": value for name, value in dataclasses.asdict(asked).items()}
     arrays = {"graph": topology.edges.astype("<i8"), "weights": topology.edge_weights.astype("<f8")}
     graph = {name: hashlib.sha256(array.tobytes()).hexdigest()[:16] for name, array in arrays.items()}
@@ -34,16 +38,19 @@ def _as_typed(value: object) -> object:
 
 
 def require_same(stored: dict[str, Any], current: dict[str, Any], folder: Path) -> None:
-    """Only stored keys are compared, so that a later release may add a setting."""
-    for key, then in stored.items():
-        now = current.get(key)
-        if then == now:
+    """Raise InputError at the first difference between a stored identity and the current one.
+
+    Only the stored keys are compared, so that a later release may add a setting.
+    """
+    for key, stored_value in stored.items():
+        current_value = current.get(key)
+        if stored_value == current_value:
             continue
         if key == "ranks":
-            difference = f"{then} ranks, and this job has {now}"
-        elif key in _OPAQUE:
-            difference = _OPAQUE[key]
+            difference = f"{stored_value} ranks, and this job has {current_value}"
+        elif key in _HASHED_KEYS:
+            difference = _HASHED_KEYS[key]
         else:
             setting = spell(key.removeprefix("method."))
-            difference = f"{setting} {_as_typed(then)}, which is now {_as_typed(now)}"
+            difference = f"{setting} {_as_typed(stored_value)}, which is now {_as_typed(current_value)}"
         raise InputError(f"cannot resume {folder}: it was run with {difference}")

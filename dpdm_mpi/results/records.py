@@ -1,4 +1,4 @@
-"""Run folders read back from disk, in whatever state their jobs left them."""
+"""Reads run folders back from disk, including those of jobs that were killed or are still running."""
 
 import math
 import os
@@ -26,7 +26,7 @@ class Record:
 
     @property
     def study(self) -> dict[str, Any]:
-        """What `compare`, `tune` or `reproduce` noted of the run."""
+        """The entries that `compare`, `tune` or `reproduce` added to the run's summary."""
         return (self.summary and self.summary.study) or {}
 
     @property
@@ -35,7 +35,11 @@ class Record:
 
     @property
     def gauge(self) -> int:
-        """The column that shows its progress best. Along the edges alone, even the mean is seldom known."""
+        """The column of the history that best shows the run's progress.
+
+        That is the error if z* was known, and otherwise the consensus error. A run with `neighbors_only`
+        seldom knows even the consensus error, and then the change in x is used.
+        """
         if not math.isnan(self.history[0, ERROR]):
             return ERROR
         sparse = np.isnan(self.history[:2, CONSENSUS]).any() and np.isfinite(self.history[:, CHANGE]).any()
@@ -48,7 +52,7 @@ def read_record(folder: Path) -> Record:
 
 
 def find_records(roots: Iterable[Path], warn: Callable[[str], None]) -> list[Record]:
-    """Every readable run in or below these folders, once each. Hidden folders are skipped."""
+    """Read every run in or below these folders once. Skip hidden folders, and warn of unreadable runs."""
     found: dict[Path, Path] = {}
     for root in roots:
         if not root.is_dir():

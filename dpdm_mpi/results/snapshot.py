@@ -1,4 +1,8 @@
-"""Any state as plain arrays and JSON, and back: no method has saving code, and nothing is pickled."""
+"""Stores a method's state as an .npz file of arrays and JSON, and restores it.
+
+It works for any nesting of dataclasses, dicts, lists and arrays, so that no method needs saving code of its
+own. Nothing is pickled.
+"""
 
 import dataclasses
 import json
@@ -6,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-_TREE = "tree"
+_TREE = "tree"  # The entry that holds the structure as JSON. Its leaves name the other entries.
 
 
 def write_snapshot(file: IO[bytes], value: dict[str, Any]) -> None:
@@ -35,7 +39,7 @@ def write_snapshot(file: IO[bytes], value: dict[str, Any]) -> None:
 
 
 def read_snapshot(file: IO[bytes]) -> dict[str, Any]:
-    """With a dict for each dataclass."""
+    """Read what `write_snapshot` wrote. Each dataclass comes back as a dict; `restore` converts it."""
 
     def decode(node: Any) -> Any:
         if not isinstance(node, dict):
@@ -54,7 +58,7 @@ def read_snapshot(file: IO[bytes]) -> dict[str, Any]:
 
 
 def restore(template: Any, saved: Any) -> Any:
-    """Copy what was read into a value of the same structure, which supplies the classes."""
+    """Copy `saved` into a `template` of the same structure, whose dataclasses are filled in place."""
     if isinstance(saved, list | tuple):
         return type(saved)(map(restore, [*(template or ()), *[None] * len(saved)], saved))
     if not isinstance(saved, dict):
