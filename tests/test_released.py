@@ -1,112 +1,137 @@
-"""What release 0.1.0 offered and stored. Never regenerate the fixtures: migrate the code."""
+"""The checkpoints that the releases wrote go on, and their methods keep their iterates."""
 
-import json
-import re
 import shutil
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
-from batches import batch, csv_rows
-from support import ROOT, history, summary
+from batches import batch
+from released import V1, V2, assert_still_written, read_json, with_stored_method, working_copy
+from support import history, summary
 
-import dpdm_mpi
-from dpdm_mpi.cli.main import main
+# These methods solve a local problem inexactly, so their iterates depend on the solver that does it.
+INEXACT_LOCAL_STEP = ("dpdm-edge", "admm", "sonata")
 
-STORED = ROOT / "tests/fixtures/v1"
-# Each run's flags, and where that release was after 14 iterations. Its folder holds an earlier checkpoint.
-RUNS = json.loads((STORED / "runs.json").read_text())
-# dpdm-edge has been redesigned since, so its iterates differ.
-EDGE = [name for name in RUNS if summary(STORED / name)["method"] == "dpdm-edge"]
-FLAGS = json.loads((STORED / "flags.json").read_text())
+
+@dataclass
+class Run:
+    stored: Path  # The folder with the release's checkpoint.
+    method: str
+    flags: str
+    ranks: int
+    later: int  # An iteration after the checkpoint's.
+    x_later: list[float]  # Where the release was then.
+    iterations_to_converge: int | None  # The release's, where they were recorded.
+
+
+def stored_runs(version):
+    for name, entry in read_json(version / "runs.json").items():
+        (key,) = (key for key in entry if key.startswith("x_after_"))
+        yield Run(
+            stored=version / name,
+            method=summary(version / name)["method"],
+            flags=entry["flags"],
+            ranks=entry.get("ranks", 2),
+            later=int(key.removeprefix("x_after_")),
+            x_later=entry[key],
+            iterations_to_converge=entry.get("iterations_to_1e-6"),
+        )
+
+
+RUNS = [*stored_runs(V1), *stored_runs(V2)]
+
+
+def for_each(runs):
+    return pytest.mark.parametrize("run", runs, ids=lambda run: f"{run.stored.parent.name}/{run.stored.name}")
+
+
+def commands_for(run):
+    """A run is resumed with the very flags that started it, so `auto` must keep to the stored method."""
+    to_later = f"--tol 0 --max-iter {run.later}"
+    commands = {
+        "resumed": f"{run.flags} {to_later} --resume",
+        "fresh": f"{with_stored_method(run.flags, run.stored)} {to_later}",
+    }
+    if run.method != "dbfgs":  # D-BFGS converges only to a neighbourhood of the solution.
+        commands["converged"] = f"{run.flags} --tol 1e-6 --resume"
+    if run.method in INEXACT_LOCAL_STEP:
+        commands["fresh-converged"] = f"{with_stored_method(run.flags, run.stored)} --tol 1e-6"
+    return commands
 
 
 @pytest.fixture(scope="module")
-def reopened(tmp_path_factory):
-    """A copy of the stored folders after this release has gone on with them, and each command's outcome."""
-    folder = shutil.copytree(STORED, tmp_path_factory.mktemp("released") / "v1")
-    table = RUNS["table-no-reference"]["flags"].removesuffix(" --reference none")
-    commands = {
-        "finished": f"{table} --tol 1e-4 --out finished --resume",
-        "new finished": f"{table} --tol 1e-4 --out new/finished",
-        "new comparison": "compare --data rows.svm --methods dpdm-edge,central-lbfgs --out new/comparison",
-    }
-    for name, run in RUNS.items():
-        shutil.copytree(folder / name, folder / "to-the-end" / name)
-        commands[name] = f"{run['flags']} --tol 0 --max-iter 14 --out {name} --resume"
-        commands[f"new {name}"] = f"{run['flags']} --tol 0 --max-iter 14 --out new/{name}"
-        commands[f"end {name}"] = f"{run['flags']} --tol 1e-6 --out to-the-end/{name} --resume"
-    return folder, batch(2, folder, **commands)
+def folder_of(tmp_path_factory):
+    """A function that gives the folder which one of a run's commands has left, having exited with 0."""
+
+    @cache
+    def launch(version, ranks):
+        copy = working_copy(version, tmp_path_factory)
+        commands = {}
+        for run in RUNS:
+            if (run.stored.parent, run.ranks) != (version, ranks):
+                continue
+            for kind, command in commands_for(run).items():
+                out = f"{kind}/{run.stored.name}"
+                commands[out] = f"{command} --out {out}"
+                if "--resume" in command:
+                    shutil.copytree(run.stored, copy / out)
+        return copy, batch(ranks, copy, **commands)
+
+    def folder_of(run, kind):
+        copy, outcomes = launch(run.stored.parent, run.ranks)
+        out = f"{kind}/{run.stored.name}"
+        assert outcomes[out].code == 0, outcomes[out]
+        return copy / out
+
+    return folder_of
 
 
-def paths(value, prefix=""):
-    """Every key of a JSON value, with the keys above it."""
-    if isinstance(value, list):
-        return set().union(*(paths(item, prefix) for item in value))
-    if not isinstance(value, dict):
-        return set()
-    return set().union(*({prefix + key} | paths(item, f"{prefix}{key}.") for key, item in value.items()))
+def solution(folder):
+    return np.load(folder / "solution.npy")
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_goes_on_as_the_release_would_have(reopened, name):
-    folder, outcomes = reopened
-    assert outcomes[name].code == 0, outcomes[name].err
-    assert summary(folder / name)["resumed_from"] == summary(STORED / name)["iterations"]
-    assert [int(row["iteration"]) for row in history(folder / name)] == list(range(15))
-    found = np.load(folder / name / "solution.npy")
-    if name in EDGE:
-        # Had it begun again, these six steps would not even reach the stored point, which took eight.
-        stored, best = (np.load(place / name / "solution.npy") for place in (STORED, folder / "to-the-end"))
-        assert np.linalg.norm(found - best) < 0.7 * np.linalg.norm(stored - best)
-    else:
-        np.testing.assert_allclose(found, RUNS[name]["x_after_14"], rtol=1e-7)
+@for_each(RUNS)
+def test_a_checkpoint_goes_on_as_the_release_would_have(folder_of, run):
+    resumed = folder_of(run, "resumed")
+    assert summary(resumed)["method"] == run.method
+    assert summary(resumed)["resumed_from"] == summary(run.stored)["iterations"]
+    assert [int(row["iteration"]) for row in history(resumed)] == list(range(run.later + 1))
+    if run.method not in INEXACT_LOCAL_STEP:
+        np.testing.assert_allclose(solution(resumed), run.x_later, rtol=1e-7)
+        return
+    # Had the run begun again, these few steps would not even reach the stored point, which took more.
+    goals = [solution(folder_of(run, "converged"))]
+    if run.stored.parent != V1:  # dpdm-edge was redesigned after the first release.
+        goals.append(run.x_later)
+    for goal in goals:
+        assert np.linalg.norm(solution(resumed) - goal) < 0.7 * np.linalg.norm(solution(run.stored) - goal)
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if name != "dbfgs"])  # D-BFGS is inexact.
-def test_a_checkpoint_goes_on_to_convergence(reopened, name):
-    folder, outcomes = reopened
-    assert outcomes[f"end {name}"].code == 0, outcomes[f"end {name}"]
-    assert summary(folder / "to-the-end" / name)["resumed_from"] > 0
+@for_each([run for run in RUNS if "converged" in commands_for(run)])
+def test_a_checkpoint_goes_on_to_convergence(folder_of, run):
+    found = summary(folder_of(run, "converged"))
+    assert (found["status"], found["method"]) == ("converged", run.method)
+    assert found["resumed_from"] == summary(run.stored)["iterations"]
+    if run.iterations_to_converge:
+        # The error is gathered in batches, so a run may go a few iterations past the tolerance.
+        assert found["iterations"] <= 1.15 * run.iterations_to_converge + 4
 
 
-@pytest.mark.parametrize("name", [n for n in RUNS if "rows.svm" in RUNS[n]["flags"] and n not in EDGE])
-def test_a_fresh_run_has_the_released_iterates(reopened, name):
-    found = np.load(reopened[0] / "new" / name / "solution.npy")
-    np.testing.assert_allclose(found, RUNS[name]["x_after_14"], rtol=1e-7)
+@for_each([run for run in RUNS if run.method in INEXACT_LOCAL_STEP])
+def test_a_checkpoint_leads_to_the_answer_of_a_fresh_run(folder_of, run):
+    resumed, fresh = solution(folder_of(run, "converged")), solution(folder_of(run, "fresh-converged"))
+    # Each is within 100 times the tolerance of the minimiser.
+    assert np.linalg.norm(resumed - fresh) <= 200 * 1e-6 * (np.linalg.norm(fresh) + 1)
 
 
-@pytest.mark.parametrize("name", [*RUNS, "finished"])
-def test_every_summary_key_and_history_column_is_still_written(reopened, name):
-    new = reopened[0] / "new" / name
-    assert paths(summary(STORED / name)) - paths(summary(new)) == set()
-    assert list(history(new)[0])[:6] == list(history(STORED / name)[0])
+# How raw units are rescaled is no part of a published method, so a fresh run may do that differently.
+@for_each([run for run in RUNS if run.method not in INEXACT_LOCAL_STEP and "raw.svm" not in run.flags])
+def test_a_fresh_run_has_the_released_iterates(folder_of, run):
+    np.testing.assert_allclose(solution(folder_of(run, "fresh")), run.x_later, rtol=1e-7)
 
 
-def test_a_finished_folder_is_printed_and_left_as_it_is(reopened):
-    folder, outcomes = reopened
-    assert outcomes["finished"].code == 0 and "converged in" in outcomes["finished"].out
-    assert summary(folder / "finished") == summary(STORED / "finished")
-
-
-def test_a_comparison_keeps_its_columns(reopened):
-    old, new = (list(csv_rows(f / "comparison/comparison.csv")[0]) for f in (STORED, reopened[0] / "new"))
-    assert new[: len(old)] == old
-
-
-def test_a_report_opens_every_stored_folder(tmp_path, capsys):
-    assert main(["report", str(STORED), "--out", str(tmp_path), "--dpi", "30", "--panels", "iterations"]) == 0
-    assert not capsys.readouterr().err
-    assert (tmp_path / "index.html").read_text().count("<dd>folder: ") == len(RUNS) + 3
-
-
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_flag_is_still_offered(command, capsys):
-    with pytest.raises(SystemExit):
-        main([command, "--help"][command == "solve" :])
-    offered = re.findall(r"(?:^  |, )(--?[a-z][a-z0-9-]*)", capsys.readouterr().out, re.M)
-    assert set(FLAGS[command].split()) - set(offered) == set()
-
-
-def test_the_public_names_are_still_there():
-    names = {"AUTO", "InputError", "Method", "Node", "Result", "guarantee", "parameter", "solve"}
-    assert names <= set(dpdm_mpi.__all__) and all(hasattr(dpdm_mpi, name) for name in names)
+@for_each(RUNS)
+def test_every_file_summary_key_and_column_is_still_written(folder_of, run):
+    assert_still_written(run.stored, folder_of(run, "fresh"))
