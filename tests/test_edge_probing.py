@@ -7,7 +7,9 @@ from scipy.linalg import eigvalsh
 
 from dpdm_mpi.methods.edge.dense import DenseMetric
 from dpdm_mpi.methods.edge.metric import Kind, Update
-from dpdm_mpi.methods.edge.probing import measure, mispredicts, plan
+from dpdm_mpi.methods.edge.probing import mispredicts, plan
+from dpdm_mpi.numerics.cholesky import Cholesky
+from dpdm_mpi.numerics.differences import measure_hessian
 from dpdm_mpi.problems.custom import Custom
 
 
@@ -18,7 +20,8 @@ def test_gradients_give_the_hessian_in_every_direction(scale):
     metric = DenseMetric.start(12, np.zeros(0), 1e5 * scale)
     metric.refresh(1.0, 0, np.zeros((1, 12)), np.zeros((0, 12)), np.zeros(0, bool))
     probe = metric.H, metric.factor, f, x, f.gradient(x)
-    assert mispredicts(*probe, seed=0) and measure(*probe)
+    assert mispredicts(*probe, seed=0)
+    metric.H[:] = measure_hessian(f.probe, x, f.gradient(x), Cholesky(metric.factor))
     np.testing.assert_allclose(eigvalsh(metric.H, problem.A[0], lower=False), 1, atol=1e-3)
     assert not mispredicts(*probe, seed=1)
 

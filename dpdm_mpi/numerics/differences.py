@@ -7,14 +7,19 @@ gradient that returns NaN or infinity outside its domain, such as `Objective.pro
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigh
+from scipy.linalg.blas import dsyrk, dtrmm, dtrsm
 
-from dpdm_mpi.arrays import Operator, Vector
+from dpdm_mpi.arrays import Matrix, Operator, Vector
+from dpdm_mpi.numerics.cholesky import Cholesky
 
 # A step of this share of the point's length is clear of rounding, even for a gradient in single precision.
 SAFE_STEP = 1e-4
 # A step that leaves the domain is multiplied by this. The sign tries the other side of a boundary.
 _CUT = -0.01
 _MOST_CUTS = 6
+# A measured curvature below this share of the frame's is noise. It is about the root of the machine epsilon.
+_LEAST_MEASURED_CURVATURE = 1e-8
 
 
 def gradient_change(probe: Operator, x: Vector, step: Vector, g: Vector | None = None) -> Vector:
@@ -50,3 +55,30 @@ def hessian_products(
         return gradient_change(probe, x, h * d, g) / h
 
     return product
+
+
+def probe_length(frame: Cholesky, x: Vector, g: Vector) -> float:
+    """A safe length of step at x, in the norm ‖R·s‖. The Newton step sets the scale where x is near 0."""
+    return SAFE_STEP * float(np.linalg.norm(frame.times(x)) + np.linalg.norm(frame.solve_transposed(g)))
+
+
+def measure_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> Matrix | None:
+    """The upper triangle of the Hessian at x, from p gradients, or None if a gradient is not finite.
+
+    g is ∇f(x), and `frame` is the factor R of a matrix RᵀR that resembles the Hessian. The steps are the
+    columns of R⁻¹, which keeps their errors small beside the curvature in every direction, whatever the units
+    of x. The result is positive definite: the eigenvalues of R⁻ᵀHR⁻¹ are replaced by their absolute values,
+    and raised to the level of the noise.
+    """
+    length, R = probe_length(frame, x, g), frame.R
+    A = dtrsm(length, R, np.eye(len(x), order="F"), overwrite_b=True)
+    for column in A.T:
+        column[:] = gradient_change(probe, x, column, g)
+    A = dtrsm(0.5 / length, R, A, trans_a=1, overwrite_b=True)
+    A += A.T
+    if not np.isfinite(A).all():
+        return None
+    driver = "evd" if len(A) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace at order 1.
+    values, A = eigh(A, overwrite_a=True, check_finite=False, driver=driver)
+    A *= np.sqrt(np.maximum(np.abs(values), _LEAST_MEASURED_CURVATURE))
+    return dsyrk(1.0, dtrmm(1.0, R, A, trans_a=1, overwrite_b=True))

@@ -11,9 +11,10 @@ from scipy.linalg.blas import dsymv, dsyr, dsyr2
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.methods.edge import schedule
 from dpdm_mpi.methods.edge.metric import Kind, Move, Update
-from dpdm_mpi.methods.edge.probing import measure, misfit, mispredicts, plan
+from dpdm_mpi.methods.edge.probing import misfit, mispredicts, plan
 from dpdm_mpi.numerics.bfgs import safe_curvature
 from dpdm_mpi.numerics.cholesky import Cholesky, cholesky
+from dpdm_mpi.numerics.differences import measure_hessian
 from dpdm_mpi.numerics.quadratic_models import Dense
 from dpdm_mpi.problems.objective import Objective
 
@@ -115,9 +116,12 @@ class DenseMetric:
 
     def _review(self, f: Objective, move: Move, t: int) -> None:
         """Measure H if it is out of date, and queue the updates that take B towards it."""
-        p, probe = len(move.x), (self.H, self.factor, f, move.x, move.g)
+        p, H = len(move.x), None
         period = max(schedule.SHORTEST_WAIT, p // _PROBES)
-        if mispredicts(*probe, seed=t) and measure(*probe):
+        if mispredicts(self.H, self.factor, f, move.x, move.g, seed=t):
+            H = measure_hessian(f.probe, move.x, move.g, Cholesky(self.factor))
+        if H is not None:
+            self.H = H
             self.factor = cholesky(self.H + self.E).R
             self.unfinished = True
         blend = schedule.blend(t / (1 + p / _SLOW_TO_TELL))

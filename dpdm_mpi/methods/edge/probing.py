@@ -8,21 +8,17 @@ import math
 
 import numpy as np
 from scipy.linalg import LinAlgError, eigh
-from scipy.linalg.blas import dsymv, dsyrk, dtrmm, dtrmv, dtrsm, dtrsv
+from scipy.linalg.blas import dsymv, dtrsv
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.methods.edge.metric import Kind
-from dpdm_mpi.numerics.differences import SAFE_STEP, gradient_change
+from dpdm_mpi.numerics.cholesky import Cholesky
+from dpdm_mpi.numerics.differences import gradient_change, probe_length
 from dpdm_mpi.problems.objective import Objective
 
-_FLOOR = 1e-8  # Of H + E. Below it, a measured curvature is noise.
 _MISMATCH = 0.25
 _CLOSE = math.log(1.5)  # A B within this factor of its target is good enough.
 _LEAST_RATIO = 1e-6  # Subtracting more at once could leave B indefinite.
-
-
-def _reach(factor: Matrix, x: Vector, g: Vector) -> float:
-    return SAFE_STEP * float(np.linalg.norm(dtrmv(factor, x)) + np.linalg.norm(dtrsv(factor, g, trans=1)))
 
 
 def misfit(H: Matrix, factor: Matrix, s: Vector, y: Vector) -> tuple[float, float]:
@@ -33,28 +29,11 @@ def misfit(H: Matrix, factor: Matrix, s: Vector, y: Vector) -> tuple[float, floa
 
 def mispredicts(H: Matrix, factor: Matrix, f: Objective, x: Vector, g: Vector, seed: int) -> bool:
     """Whether H is far from the Hessian at x along one random direction. Costs one gradient."""
-    reach, direction = _reach(factor, x, g), np.random.default_rng(seed).standard_normal(len(x))
+    reach, direction = probe_length(Cholesky(factor), x, g), np.random.default_rng(seed).standard_normal(len(x))
     s = dtrsv(factor, reach / np.linalg.norm(direction) * direction)
     y = gradient_change(f.probe, x, s, g)
     size, miss = misfit(H, factor, s, y)
     return miss > _MISMATCH * max(size, 0.02 * reach)
-
-
-def measure(H: Matrix, factor: Matrix, f: Objective, x: Vector, g: Vector) -> bool:
-    """Overwrite H with the Hessian at x, made semi-definite. Costs p gradients; False if one overflows."""
-    reach = _reach(factor, x, g)
-    A = dtrsm(reach, factor, np.eye(len(x), order="F"), overwrite_b=True)
-    for column in A.T:
-        column[:] = gradient_change(f.probe, x, column, g)
-    A = dtrsm(0.5 / reach, factor, A, trans_a=1, overwrite_b=True)
-    A += A.T
-    if not np.isfinite(A).all():
-        return False
-    driver = "evd" if len(A) > 1 else "ev"  # SciPy 1.11 gives the first too little workspace at order 1.
-    values, A = eigh(A, overwrite_a=True, check_finite=False, driver=driver)
-    A *= np.sqrt(np.maximum(np.abs(values), _FLOOR))
-    dsyrk(1.0, dtrmm(1.0, factor, A, trans_a=1, overwrite_b=True), c=H, overwrite_c=True)
-    return True
 
 
 def plan(B: Matrix, target: Matrix, most: int) -> Matrix:
