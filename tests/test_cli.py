@@ -16,6 +16,7 @@ from dpdm_mpi.job.solve import parse
 SMALL = ("--dim", 12, "--cond", 10)
 
 
+@pytest.mark.slow
 def test_the_bare_command_runs_the_papers_dpdm(tmp_path):
     done = dpdm(10, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -56,14 +57,16 @@ def test_a_result_is_replaced_only_when_asked(tmp_path):
 
 
 def test_divergence_ends_with_advice(tmp_path):
-    done = dpdm(2, *SMALL, "--alpha", 50, "--beta", 5, "--out", tmp_path)
+    done = dpdm(3, *SMALL, "--alpha", 50, "--beta", 5, "--out", tmp_path)
     assert done.returncode == 3 and "dpdm-edge" in done.stdout and "Warning" not in done.stderr
     assert summary(tmp_path)["status"] == "diverged"
 
 
-def test_a_misspelt_flag_gets_one_message(tmp_path):
-    done = dpdm(2, "--toplogy", "ring", cwd=tmp_path)
+def test_a_misspelt_flag_gets_one_message_and_leaves_nothing(tmp_path):
+    done = dpdm(3, "--toplogy", "ring", cwd=tmp_path)
     assert done.returncode == 2 and done.stderr.count("--toplogy ring; did you mean --topology?") == 1
+    assert done.stderr.count("dpdm: error:") == 1 and "Traceback" not in done.stderr
+    assert not list(tmp_path.glob("runs/*"))
 
 
 def test_bad_input_gets_one_message_and_leaves_nothing(tmp_path):
@@ -203,11 +206,11 @@ def test_the_readmes_data_command_works_as_typed(tmp_path):
 
 
 def test_the_python_example_has_the_commands_bits(tmp_path):
-    done = python(2, ROOT / "examples/from_python.py", cwd=tmp_path)
+    done = python(3, ROOT / "examples/from_python.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     flags = f"--data {ROOT}/examples/train.svm --intercept --topology ring"
     batch(
-        2,
+        3,
         tmp_path,
         solve=f"{flags} --reference none --out a",
         both=f"compare {flags} --tol 1e-8 --methods dpdm-edge,nids --out b",

@@ -36,7 +36,7 @@ ENDLESS = ("--method", "gt", "--alpha", 0.01, "--reference", "none", "--tol", 0,
 def test_the_job_ends_within_ten_seconds_and_keeps_its_history(tmp_path, fault, words):
     (tmp_path / "faulty.py").write_text(FAULTY.format(fault=fault))
     flags = ("--problem", "faulty:make", *ENDLESS, "--stall-timeout", 2, "--out", "run")
-    with started(3 if "stalled" in words else 2, "-m", "dpdm_mpi", *flags, cwd=tmp_path) as job:
+    with started(3, "-m", "dpdm_mpi", *flags, cwd=tmp_path) as job:
         wait_for((tmp_path / "struck").exists, job)
         _, errors = job.communicate(timeout=10)
     assert job.returncode == 1 if "failed" in words else job.returncode != 0
