@@ -27,8 +27,10 @@ from scipy.special import log_softmax
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.arrays import Arrays, as_two_classes
+from dpdm_mpi.data.roles import WEIGHT
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.options import converted, number
+from dpdm_mpi.problems.families import FAMILIES
 
 if TYPE_CHECKING:
     from dpdm_mpi.data.schema import Shard
@@ -122,7 +124,7 @@ class _Linear(BaseEstimator):
         if not numeric:
             check_classification_targets(y)
         weights = np.full(len(y), weights) if isinstance(weights, Real) else weights
-        return Arrays(X, y, weights, tuple(getattr(seen, "feature_names_in_", ())) or None)
+        return Arrays(X, y, weights, names=tuple(getattr(seen, "feature_names_in_", ())) or None)
 
     def _adapted(self, spec: ProblemSpec, shard: Shard) -> tuple[ProblemSpec, Shard]:
         return spec, shard
@@ -130,7 +132,7 @@ class _Linear(BaseEstimator):
     def _keep(self, coefficients: Matrix, intercepts: Vector, classes: tuple[Any, ...]) -> None:
         self.coef_, self.intercept_ = coefficients[0], intercepts[0]
 
-    def _margins(self, X: Any) -> Matrix:
+    def _linear_predictor(self, X: Any) -> Matrix:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return X @ self.coef_.T + self.intercept_
@@ -180,7 +182,9 @@ class LogisticRegression(ClassifierMixin, _Linear):
         if self.class_weight is not None:
             factors = self._class_weights(classes, shard.totals)
             weights = factors[shard.targets.astype(np.intp)] * (1 if shard.weights is None else shard.weights)
-            shard = dataclasses.replace(shard, weights=weights, totals=factors * shard.totals)
+            shard = dataclasses.replace(
+                shard, columns=shard.columns | {WEIGHT: weights}, totals=factors * shard.totals
+            )
         if len(classes) == 2:
             return dataclasses.replace(spec, problem="logistic"), as_two_classes(shard)
         return spec, shard
@@ -201,12 +205,12 @@ class LogisticRegression(ClassifierMixin, _Linear):
         self.coef_, self.intercept_, self.classes_ = coefficients, intercepts, np.array(classes)
 
     def decision_function(self, X: Any) -> Matrix:
-        margins = self._margins(X)
-        return margins[:, 0] if len(self.classes_) == 2 else margins
+        eta = self._linear_predictor(X)
+        return eta[:, 0] if len(self.classes_) == 2 else eta
 
     def _each_class(self, X: Any) -> Matrix:
-        margins = self._margins(X)
-        return np.hstack([np.zeros_like(margins), margins]) if len(self.classes_) == 2 else margins
+        eta = self._linear_predictor(X)
+        return np.hstack([np.zeros_like(eta), eta]) if len(self.classes_) == 2 else eta
 
     def predict(self, X: Any) -> np.ndarray:
         places = self._each_class(X).argmax(axis=1)
@@ -224,7 +228,7 @@ class _Regressor(RegressorMixin, _Linear):
     alpha: float = _positional(1.0)
 
     def predict(self, X: Any) -> Vector:
-        return self._margins(X)
+        return FAMILIES[self._problem].predict(self._linear_predictor(X))
 
 
 class Ridge(_Regressor):
@@ -259,9 +263,6 @@ class PoissonRegressor(_Regressor):
 
     def _penalties(self, weight: float) -> tuple[float, float]:
         return weight * _amount("alpha", self.alpha), 0.0
-
-    def predict(self, X: Any) -> Vector:
-        return np.exp(self._margins(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D², the share of the deviance that the fit explains."""

@@ -13,6 +13,7 @@ from dpdm_mpi.cli.flags import add_options
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import table_rows
+from dpdm_mpi.data.roles import NUMBERS, TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, as_flag, spelling
 from dpdm_mpi.problems.spec import ProblemSpec
@@ -23,8 +24,12 @@ def command(path, flags):
     add_options(parser, ProblemSpec, DataSpec)
     with spelling(as_flag):
         spec = ProblemSpec.parse(vars(parser.parse_args(["--data", str(path), *shlex.split(flags)])))
-        shard = load(spec.data, Collectives(), spec.problem != "ridge", spec.problem == "multinomial")
-        return load_like(spec.test, spec.data, shard.schema, Collectives()) if spec.test else shard
+        shard = load(spec.data, Collectives(), spec.family.target)
+        return (
+            load_like(spec.test, spec.data, shard.schema, Collectives(), spec.family.target)
+            if spec.test
+            else shard
+        )
 
 
 def second_try(path, flags):
@@ -104,10 +109,10 @@ def test_the_advice_works_as_keywords(tmp_path):
     (tmp_path / "t.csv").write_text(MESSY)
     given = {"path": str(tmp_path / "t.csv"), "label": "y", "drop_columns": ("a",)}
     with pytest.raises(InputError) as refusal:
-        load(DataSpec(**given), Collectives(), True)
+        load(DataSpec(**given), Collectives(), TWO_CLASSES)
     call = ast.parse(f"f({str(refusal.value).split('add: ')[1]})", mode="eval").body
     given |= {keyword.arg: keyword.value.value for keyword in call.keywords}
-    names = load(DataSpec(**given), Collectives(), True).schema.names
+    names = load(DataSpec(**given), Collectives(), TWO_CLASSES).schema.names
     assert names == ("Date, of sale", "b=9", "b=u", "b=v", "x")
 
 
@@ -201,4 +206,6 @@ def test_ordinary_data_has_no_totals(tmp_path, kind):
     for shape in [(count, width) for count in (3, 4, 6, 12, 40) for width in (2, 3, 8)]:
         header = ",".join([*"abcdefg"[: shape[1] - 1], "y"])
         np.savetxt(tmp_path / "t.csv", ORDINARY[kind](rng, shape), "%.15g", ",", header=header, comments="")
-        assert load(DataSpec(str(tmp_path / "t.csv"), label="y"), Collectives(), False).total_rows == shape[0]
+        assert (
+            load(DataSpec(str(tmp_path / "t.csv"), label="y"), Collectives(), NUMBERS).total_rows == shape[0]
+        )

@@ -19,6 +19,7 @@ from support import public_data
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import stream
+from dpdm_mpi.data.roles import NUMBERS, TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -42,7 +43,7 @@ def write(tmp_path_factory):
 
 
 def read(path, classify=True, **options):
-    return load(DataSpec(str(path), **options), Collectives(), classify)
+    return load(DataSpec(str(path), **options), Collectives(), TWO_CLASSES if classify else NUMBERS)
 
 
 SAME = {
@@ -194,7 +195,13 @@ def test_overrides_are_applied_and_recorded(write):
 def test_a_test_file_takes_the_training_decisions(write):
     def held_out(training, test, **options):
         spec = DataSpec(write(training), **options)
-        return load_like(write(test, "test"), spec, load(spec, Collectives(), True).schema, Collectives())
+        return load_like(
+            write(test, "test"),
+            spec,
+            load(spec, Collectives(), TWO_CLASSES).schema,
+            Collectives(),
+            TWO_CLASSES,
+        )
 
     shard = held_out("1 0:1\n2 2:1\n", "1 1:5 3:6 9:7\n")
     assert shard.features.toarray().tolist() == [[0, 5, 0]]
@@ -271,7 +278,8 @@ def test_scikit_learns_own_test_files():
 def test_other_formats_stay_out_of_the_start_up(write):
     script = (
         "import sys; from dpdm_mpi.data.spec import DataSpec; assert 'numpy' not in sys.modules;"
-        "from dpdm_mpi.data.load import load, Collectives; load(DataSpec(sys.argv[1]), Collectives(), True);"
+        "from dpdm_mpi.data.load import load, Collectives; from dpdm_mpi.data.roles import TWO_CLASSES;"
+        "load(DataSpec(sys.argv[1]), Collectives(), TWO_CLASSES);"
         "assert not {'sklearn', 'pandas', 'dpdm_mpi.data.readers.table', 'dpdm_mpi.data.readers.npz'}"
         " & set(sys.modules)"
     )

@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import npz
+from dpdm_mpi.data.roles import NUMBERS, TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -24,7 +25,9 @@ CSR = {"data": [2, 1, 3, 4], "indices": [2, 0, 0, 1], "indptr": [0, 2, 2, 4], "s
 
 def read(path, content, classify=True, save=np.savez, **options):
     save(path / "data.npz", **content)
-    return load(DataSpec(str(path / "data.npz"), **options), Collectives(), classify)
+    return load(
+        DataSpec(str(path / "data.npz"), **options), Collectives(), TWO_CLASSES if classify else NUMBERS
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,7 +82,7 @@ def test_other_zip_files_are_named(tmp_path, entry, cause):
     with zipfile.ZipFile(tmp_path / "book", "w") as archive:
         archive.writestr(entry, "")
     with pytest.raises(InputError, match=cause):
-        load(DataSpec(str(tmp_path / "book")), Collectives(), True)
+        load(DataSpec(str(tmp_path / "book")), Collectives(), TWO_CLASSES)
 
 
 def test_a_damaged_byte_is_refused_or_harmless(tmp_path):
@@ -88,7 +91,7 @@ def test_a_damaged_byte_is_refused_or_harmless(tmp_path):
     for k in range(len(whole)):
         (tmp_path / "data.npz").write_bytes(whole[:k] + bytes([whole[k] ^ 0x55]) + whole[k + 1 :])
         try:
-            shard = load(DataSpec(str(tmp_path / "data.npz")), Collectives(), True)
+            shard = load(DataSpec(str(tmp_path / "data.npz")), Collectives(), TWO_CLASSES)
         except InputError:
             refused += 1
         else:
@@ -101,11 +104,11 @@ def test_names_and_a_test_file(tmp_path):
     assert shard.schema.names == ("a", "b", "c")
     spec, test = DataSpec("data.npz", label="sick"), str(tmp_path / "test.npz")
     np.savez(test, X=X[1:2], sick=[0])
-    assert load_like(test, spec, shard.schema, Collectives()).targets.tolist() == [-1]
+    assert load_like(test, spec, shard.schema, Collectives(), TWO_CLASSES).targets.tolist() == [-1]
     for content, cause in [({"X": X[:, :2]}, "2 columns"), ({"X": X, "feature_names": [*"cba"]}, "differ")]:
         np.savez(test, sick=Y, **content)
         with pytest.raises(InputError, match=cause):
-            load_like(test, spec, shard.schema, Collectives())
+            load_like(test, spec, shard.schema, Collectives(), TWO_CLASSES)
 
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

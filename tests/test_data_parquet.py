@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
+from dpdm_mpi.data.roles import NUMBERS, TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -28,7 +29,9 @@ def write(tmp_path):
 
 
 def read(path, classify=True, **options):
-    return load(DataSpec(str(path), **{"label": "y"} | options), Collectives(), classify)
+    return load(
+        DataSpec(str(path), **{"label": "y"} | options), Collectives(), TWO_CLASSES if classify else NUMBERS
+    )
 
 
 def rows(shard):
@@ -75,12 +78,14 @@ def test_types_become_numbers(write, cell, kind, value):
 
 def test_a_test_file_and_the_index_of_pandas(write):
     spec = DataSpec(write(x=[1, 2], w=["NA", "b"], y=[True, False], __index_level_0__=[7, 9]), label="y")
-    shard = load(spec, Collectives(), True)
+    shard = load(spec, Collectives(), TWO_CLASSES)
     assert (shard.schema.names, shard.targets.tolist()) == (("x", "w=NA", "w=b"), [1, -1])
-    test = load_like(write("test", y=[False], w=["b"], x=[0.5]), spec, shard.schema, Collectives())
+    test = load_like(
+        write("test", y=[False], w=["b"], x=[0.5]), spec, shard.schema, Collectives(), TWO_CLASSES
+    )
     assert (rows(test), test.targets.tolist()) == ([[0.5, 0, 1]], [-1])
     with pytest.raises(InputError, match="'x' holds text here"):
-        load_like(write("test", y=[False], w=["b"], x=["a"]), spec, shard.schema, Collectives())
+        load_like(write("test", y=[False], w=["b"], x=["a"]), spec, shard.schema, Collectives(), TWO_CLASSES)
 
 
 @pytest.mark.parametrize(

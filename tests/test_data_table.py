@@ -18,6 +18,7 @@ from support import public_data
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import stream, table_rows
+from dpdm_mpi.data.roles import NUMBERS, TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -43,7 +44,9 @@ def write(tmp_path_factory):
 
 
 def read(path, classify=True, label="sold", **options):
-    return load(DataSpec(str(path), label=label, **options), Collectives(), classify)
+    return load(
+        DataSpec(str(path), label=label, **options), Collectives(), TWO_CLASSES if classify else NUMBERS
+    )
 
 
 def rows(shard):
@@ -255,10 +258,10 @@ def test_codes_are_one_category_with_or_without_decimals(write):
         label="sold",
         categorical=("k", "sold"),
     )
-    shard = load(spec, Collectives(), True)
+    shard = load(spec, Collectives(), TWO_CLASSES)
     assert shard.schema.columns[0].categories == ("01", "1", "1.000", "1.1", "1.10", "2.0")
     assert np.argmax(rows(shard), axis=1)[::2].tolist() == [1, 1, 0, 3, 4, 2, 5, 1]
-    test = load_like(write("k,sold\n2,1.0\n1.00,0\n", "test"), spec, shard.schema, Collectives())
+    test = load_like(write("k,sold\n2,1.0\n1.00,0\n", "test"), spec, shard.schema, Collectives(), TWO_CLASSES)
     assert (np.argmax(rows(test), axis=1).tolist(), test.targets.tolist()) == ([5, 1], [1, -1])
     assert not any("not in training" in note for note in test.notes)
 
@@ -280,7 +283,9 @@ def test_dates_are_seconds_and_the_schema_remembers_them(write, cell, form, valu
     path = write(f"t,a,sold\n{cell},1,0\n,2,1\n")
     shard = read(path, dates=("t",), date_format=form, missing="fill")
     assert rows(shard) == [[value, 1], [value, 2]]
-    assert rows(load_like(path, DataSpec(path, missing="fill"), shard.schema, Collectives())) == rows(shard)
+    assert rows(
+        load_like(path, DataSpec(path, missing="fill"), shard.schema, Collectives(), TWO_CLASSES)
+    ) == rows(shard)
 
 
 def test_rows_past_the_survey(write, monkeypatch):
@@ -294,19 +299,19 @@ def test_rows_past_the_survey(write, monkeypatch):
 def test_a_test_file_takes_the_training_columns_and_fill_values(write):
     training = "a,b,c,sold\n1,x,0,no\n4,y,0,yes\n,y,0,yes\n1,,0,no\n9,z,9,\n"
     spec = DataSpec(write(training), label="sold", missing="fill")
-    shard = load(spec, Collectives(), True)
+    shard = load(spec, Collectives(), TWO_CLASSES)
     assert rows(shard) == [[1, 1, 0, 0], [4, 0, 1, 0], [2, 0, 1, 0], [1, 0, 1, 0]]
     assert {"dropped 1 row", "filled 2 empty"} <= {" ".join(note.split()[:3]) for note in shard.notes}
     record = json.loads(json.dumps(shard.schema.record(), allow_nan=False))
     assert [column["fill"] for column in record["columns"]] == [2, "y", 0]
 
     other = write("Title\nsold;new;c;b;a\nno;1;0,5;w;\nno;1;1;;8\n", "test")
-    test = load_like(other, spec, shard.schema, Collectives())
+    test = load_like(other, spec, shard.schema, Collectives(), TWO_CLASSES)
     assert (rows(test), test.targets.tolist()) == ([[2, 0, 0, 0.5], [8, 0, 1, 1]], [-1, -1])
     assert "'new'" in test.notes[0]
     assert "all zeros in 'b': 'w'" in test.notes[-1]
     with pytest.raises(InputError, match="no column 'c', which the training file names"):
-        load_like(write("a,b,sold\n1,x,no\n", "test"), spec, shard.schema, Collectives())
+        load_like(write("a,b,sold\n1,x,no\n", "test"), spec, shard.schema, Collectives(), TWO_CLASSES)
 
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

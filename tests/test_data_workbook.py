@@ -8,6 +8,7 @@ import pytest
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
+from dpdm_mpi.data.roles import TWO_CLASSES
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -39,7 +40,7 @@ def write(tmp_path):
 
 
 def read(path, **options):
-    return load(DataSpec(path, label="sold", **options), Collectives(), True)
+    return load(DataSpec(path, label="sold", **options), Collectives(), TWO_CLASSES)
 
 
 def test_the_first_visible_sheet_with_the_target_is_read(write):
@@ -57,7 +58,13 @@ def test_the_first_visible_sheet_with_the_target_is_read(write):
 def test_a_csv_file_can_be_its_test_file(write, tmp_path):
     spec = DataSpec(write(sales=TABLE), label="sold", sheet="sales")
     (tmp_path / "test.csv").write_text("sold,day,town,size\nTRUE,1970-01-02,Zürich,2\n")
-    test = load_like(str(tmp_path / "test.csv"), spec, load(spec, Collectives(), True).schema, Collectives())
+    test = load_like(
+        str(tmp_path / "test.csv"),
+        spec,
+        load(spec, Collectives(), TWO_CLASSES).schema,
+        Collectives(),
+        TWO_CLASSES,
+    )
     assert (test.features.toarray().tolist(), test.targets.tolist()) == ([[2, 0, 1, 86400]], [1])
 
 

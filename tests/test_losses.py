@@ -1,6 +1,6 @@
 """The multinomial loss's derivatives, and the scores against scikit-learn's."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pytest
@@ -9,10 +9,12 @@ from scipy.special import logsumexp
 from sklearn import metrics
 
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.problems.column_scaling import find_scaling, rescaled
+from dpdm_mpi.problems.column_scaling import find_scaling
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.multinomial import Multinomial, softmax
-from dpdm_mpi.problems.scores import Tally, tally
+from dpdm_mpi.problems.families import FAMILIES, softmax
+from dpdm_mpi.problems.regression import linear_model
+
+multinomial = partial(linear_model, FAMILIES["multinomial"])
 
 
 @pytest.mark.parametrize("centred", [True, False])
@@ -25,14 +27,12 @@ def test_multinomial_derivatives_match_differences(centred, density):
         rng.random(90),
     )
     design.standardize(Collectives(), w)
-    f, x, h = Multinomial(design, 1.0 * y, w, 2.0, 3, centred), rng.standard_normal(18), 1e-5 * np.eye(18)
+    f, x, h = multinomial(design, 1.0 * y, w, 2.0, 3, centred), rng.standard_normal(18), 1e-5 * np.eye(18)
 
     def value(z):
-        margins, Z = design.margins(z), z.reshape(3, 6)
-        means = margins.mean(axis=1) if centred else Z[:, -1].mean()
-        return (
-            w @ (logsumexp(margins, axis=1) - margins[range(90), y] + means**2 / 2) + (Z[:, :-1] ** 2).sum()
-        )
+        eta, Z = design.times(z), z.reshape(3, 6)
+        means = eta.mean(axis=1) if centred else Z[:, -1].mean()
+        return w @ (logsumexp(eta, axis=1) - eta[range(90), y] + means**2 / 2) + (Z[:, :-1] ** 2).sum()
 
     np.testing.assert_allclose(f.gradient(x), [(value(x + e) - value(x - e)) / 2e-5 for e in h], atol=1e-6)
     H = np.array([(f.gradient(x + e) - f.gradient(x - e)) / 2e-5 for e in h])
@@ -45,18 +45,18 @@ def test_multinomial_derivatives_match_differences(centred, density):
 @pytest.mark.parametrize("width", [3, 250])
 def test_each_class_is_scaled_alike(centred, width):
     rng = np.random.default_rng(0)
-    f = Multinomial(
+    f = multinomial(
         Design(1e3 + 50 * rng.random((40, width)), True), np.arange(40.0) % 3, 1.0, 1.0, 3, centred
     )
     scaling, u = find_scaling(f, Collectives(), ()), rng.standard_normal(f.dim) / 10
     x = scaling.to_problem(u)
     assert not scaling.identity and scaling.from_problem(x) == pytest.approx(u)
-    np.testing.assert_allclose(rescaled(f, scaling).gradient(u), scaling.transposed(f.gradient(x)), rtol=1e-6)
+    np.testing.assert_allclose(f.rescaled(scaling).gradient(u), scaling.transposed(f.gradient(x)), rtol=1e-6)
 
 
 def test_a_rough_hessian_is_close():
     rng = np.random.default_rng(0)
-    f = Multinomial(
+    f = multinomial(
         Design(rng.standard_normal((9000, 2)), True), np.arange(9000.0) % 3, rng.random(9000), 1.0, 3
     )
     x = rng.standard_normal(9)
@@ -64,22 +64,21 @@ def test_a_rough_hessian_is_close():
     assert 1e-6 < np.abs(np.log(ratios)).max() < 0.4
 
 
-def scored(problem, margins, y, w, parts=3):
+def scored(problem, eta, y, w, parts=3):
     split = [np.zeros(0, int), *np.array_split(np.argsort(y), parts)]
-    return reduce(Tally.join, (tally(problem, margins[own], y[own], w[own]) for own in split)).scores()
+    family = FAMILIES[problem]
+    return family.scores(reduce(family.join, (family.tally(eta[own], y[own], w[own]) for own in split)))
 
 
 @pytest.mark.parametrize("shape", [lambda m: m, np.round, lambda m: 3 + 1e-7 * m, lambda m: m**7])
 def test_the_auc_is_within_its_stated_error_however_the_rows_are_split(shape):
     rng = np.random.default_rng(0)
-    margins, w = rng.standard_normal(5000), rng.random(5000)
-    y, margins = np.sign(margins + rng.logistic(size=5000)), shape(margins)
-    found = scored("logistic", margins, y, w)
-    assert (
-        abs(found["auc"] - metrics.roc_auc_score(y, margins, sample_weight=w)) <= found["auc_error"] + 1e-12
-    )
+    eta, w = rng.standard_normal(5000), rng.random(5000)
+    y, eta = np.sign(eta + rng.logistic(size=5000)), shape(eta)
+    found = scored("logistic", eta, y, w)
+    assert abs(found["auc"] - metrics.roc_auc_score(y, eta, sample_weight=w)) <= found["auc_error"] + 1e-12
     assert found["auc_error"] < 0.07 and found["auc"] == pytest.approx(
-        scored("logistic", margins, y, w, 1)["auc"]
+        scored("logistic", eta, y, w, 1)["auc"]
     )
     assert (found["auc_error"] == 0) == (shape is np.round)
 

@@ -14,9 +14,11 @@ from dpdm_mpi.central.minimiser import minimise
 from dpdm_mpi.central.summed_hessian import hessian_at
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.problems import regression
-from dpdm_mpi.problems.column_scaling import find_scaling, rescaled
+from dpdm_mpi.problems.column_scaling import find_scaling
 from dpdm_mpi.problems.design import Design
+from dpdm_mpi.problems.families import FAMILIES
+from dpdm_mpi.problems.regression import linear_model
+from dpdm_mpi.problems.scaling import Scaling
 
 
 def logistic(C=1.0, intercept=False):
@@ -58,7 +60,7 @@ def test_standardized_weights_come_in_the_original_units(small_data, tmp_path, i
     assert scores["loss"] == pytest.approx(log_loss(y[:30], model.predict_proba(scaled[:30])))
 
 
-@pytest.mark.parametrize("loss", regression.LOSSES.values())
+@pytest.mark.parametrize("loss", ["logistic", "ridge", "poisson"])
 @pytest.mark.parametrize("density", [0.03, 0.3, 1])
 @pytest.mark.parametrize("intercept", [False, True])
 def test_derivatives_match_differences(loss, density, intercept):
@@ -66,11 +68,12 @@ def test_derivatives_match_differences(loss, density, intercept):
     design = Design(sp.random(200, 9, density, "csr", random_state=1), intercept)
     if intercept:
         design.standardize(Collectives())
-    f = loss(design, rng.choice([0.0, 3.0] if loss is regression.Poisson else [-1.0, 1.0], 200), 0.5, 2.0)
+    y = rng.choice([0.0, 3.0] if loss == "poisson" else [-1.0, 1.0], 200)
+    f = linear_model(FAMILIES[loss], design, y, 0.5, 2.0)
     x, h = rng.standard_normal(f.dim) / 3, 1e-5 * np.eye(f.dim)
 
     def value(z):
-        return 0.5 * f.losses(design.times(z)).sum() + z[:9] @ z[:9]
+        return 0.5 * f.family.losses(design.times(z), y).sum() + z[:9] @ z[:9]
 
     np.testing.assert_allclose(f.gradient(x), [(value(x + e) - value(x - e)) / 2e-5 for e in h], atol=1e-6)
     H = np.array([(f.gradient(x + e) - f.gradient(x - e)) / 2e-5 for e in h])
@@ -84,10 +87,10 @@ def test_derivatives_match_differences(loss, density, intercept):
 def test_the_reference_is_accurate_to_1e_13(name):
     X, y = load_svmlight_file(public_data(f"{name}.bz2"))
     y = np.where(y == y.max(), 1.0, -1.0)
-    f = regression.Logistic(Design(X), y, 1.0, 1.0)
+    f = linear_model(FAMILIES["logistic"], Design(X), y, 1.0, 1.0)
     world = Collectives()
     scaling = find_scaling(f, world, ())
-    summed = SummedObjective(rescaled(f, scaling), world)
+    summed = SummedObjective(f.rescaled(scaling), world)
     u = summed.direct(lambda: minimise(summed, np.zeros(f.dim), scaling).x)
     z = scaling.to_problem(u)
     A = X.toarray().astype(np.longdouble)
@@ -103,6 +106,6 @@ def test_the_reference_is_accurate_to_1e_13(name):
 def test_scaled_rows_leave_the_rows_as_they_were(indices):
     X = sp.csr_array(([1.0, 3.0, 5.0], indices, [0, 2, 3]), (2, 9))
     dense, scale = X.toarray(), 2.0 ** np.arange(9)
-    scaled = Design(X).scaled(scale)
+    scaled = Design(X).transformed(Scaling(scale))
     scaled.X.sort_indices()
     assert np.array_equal(X.toarray(), dense) and np.array_equal(scaled.X.toarray(), dense * scale)

@@ -1,6 +1,7 @@
 """Rows that each rank already holds in memory, checked and agreed on in one call."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,18 +9,22 @@ import scipy.sparse as sp
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.data.schema import MAX_CLASSES, LabelMap, Schema, Shard, class_name
+from dpdm_mpi.data.roles import LABEL, MAX_CLASSES, ROLES, WEIGHT, Role, Target
+from dpdm_mpi.data.schema import LabelMap, Schema, Shard, class_name
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.textio import listed
 
 
-class Arrays(NamedTuple):
-    """What a rank was given. One with no rows may have None for all."""
+class Arrays:
+    """What a rank was given: X, and then a column or None for each of ROLES, as in `Arrays(X, y, weights)`.
 
-    X: Any
-    y: Any
-    weights: Any = None
-    names: tuple[str, ...] | None = None
+    A rank with no rows may give None for everything.
+    """
+
+    def __init__(self, X: Any, *columns: Any, names: tuple[str, ...] | None = None) -> None:
+        self.X, self.columns = X, dict(zip(ROLES, columns, strict=False))
+        framed = hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
+        self.names = tuple(X.columns) if framed else names
 
 
 class _Report(NamedTuple):
@@ -27,49 +32,48 @@ class _Report(NamedTuple):
     rows: int
     width: int
     names: tuple[str, ...] | None
-    totals: dict[Any, float]  # As in a Shard; by label for classes.
+    totals: dict[Any, float]  # This rank's part of Shard.totals. For classes, the keys are the labels.
 
 
-def share(read: Callable[[], Arrays], problem: str, world: Collectives) -> Shard:
-    """Collective. A fault in any rank's arrays is the same InputError on all."""
-    classify = problem in ("logistic", "multinomial")
+def share(read: Callable[[], Arrays], target: Target, world: Collectives) -> Shard:
+    """This rank's arrays as a shard. Collective: a fault on any rank raises the same InputError on all."""
     with world.shared_errors():
         try:
-            X, y, weights, names = _checked(read(), classify, problem == "poisson")
-            w = np.ones(len(y)) if weights is None else weights
-            totals = {0: w.sum(), 1: 0.0 if classify else w.dot(y)}
-            if classify:
+            given = read()
+            X, columns = _checked(given, target)
+            y = columns[LABEL]
+            w = columns.get(WEIGHT, np.ones(len(y)))
+            if target.classify:
                 labels, y = np.unique(y, return_inverse=True)
                 totals = dict(zip(labels[: MAX_CLASSES + 1].tolist(), np.bincount(y, w), strict=False))
+            else:
+                totals = {0: w.sum(), 1: w.dot(y)}
         except (ValueError, TypeError, OverflowError) as error:
-            raise InputError(f"on rank {world.rank}: " * (world.size > 1) + str(error)) from error
-    own = _Report(world.rank, len(y), X.shape[1], names, totals)
+            raise InputError(f"on rank {world.rank}: {error}" if world.size > 1 else str(error)) from error
+    own = _Report(world.rank, len(y), X.shape[1], given.names, totals)
     reports = [report for report in world.allgather(own) if report.rows]
-    schema, keys = _columns(reports), _classes(reports, problem) if classify else [0, 1]
-    if classify:
-        y = np.array([keys.index(label) for label in totals], float)[y]
-        schema = Schema("arrays", schema.width, schema.names, classes=tuple(keys))
+    schema, keys = _columns(reports), _classes(reports, target) if target.classify else [0, 1]
+    if target.classify:
+        columns[LABEL] = np.array([keys.index(label) for label in totals], float)[y]
+        schema = replace(schema, classes=tuple(keys))
     sums = np.array([sum(report.totals.get(key, 0.0) for report in reports) for key in keys])
     X = X if len(y) else np.zeros((0, schema.width))
-    shard = Shard(X, y, sum(report.rows for report in reports), schema, (), weights, sums)
-    return as_two_classes(shard) if problem == "logistic" else shard
+    shard = Shard(X, columns, sum(report.rows for report in reports), schema, (), sums)
+    return as_two_classes(shard) if target.classify and not target.several else shard
 
 
 def as_two_classes(shard: Shard) -> Shard:
-    """From the classes 0 and 1 to −1 and +1."""
-    schema, (negative, positive) = shard.schema, shard.schema.classes
-    schema = Schema(schema.format, schema.width, schema.names, LabelMap(positive, (negative,), False))
-    return Shard(
-        shard.features, 2 * shard.targets - 1, shard.total_rows, schema, (), shard.weights, shard.totals
-    )
+    """The same rows, with the targets 0 and 1 changed to −1 and +1."""
+    negative, positive = shard.schema.classes
+    schema = replace(shard.schema, labels=LabelMap(positive, (negative,), False), classes=())
+    return replace(shard, columns=shard.columns | {LABEL: 2 * shard.targets - 1}, schema=schema)
 
 
-def _checked(given: Arrays, classify: bool, counts: bool) -> Arrays:
-    X, y, weights, names = given
+def _checked(given: Arrays, target: Target) -> tuple[Any, dict[Role, np.ndarray]]:
+    """X and the columns that were given, as float64 unless they are classes. A fault is a ValueError."""
+    X, y = given.X, given.columns[LABEL]
     if X is None and y is None:
         X, y = np.zeros((0, 0)), ()
-    if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
-        names = tuple(X.columns)
     if sp.issparse(X):
         X = sp.csr_array(X, copy=True)
         X.data = _numbers(X.data, "X")
@@ -79,15 +83,18 @@ def _checked(given: Arrays, classify: bool, counts: bool) -> Arrays:
         X = X.reshape(0, 0) if X.shape == (0,) else X
     if X.ndim != 2 or (X.shape[0] and not X.shape[1]):
         raise ValueError(f"X has shape {X.shape}, not (rows, 1 or more columns)")
-    y = _labels(y) if classify else _numbers(y, "y")
-    weights = None if weights is None else _numbers(weights, spell("sample_weight"))
-    for name, values, signed in (("y", y, not counts), (spell("sample_weight"), weights, False)):
-        if values is not None and values.shape != X.shape[:1]:
+    columns = {LABEL: _labels(y) if target.classify else _numbers(y, "y")}
+    for role, values in given.columns.items():
+        if role is not LABEL and values is not None:
+            columns[role] = _numbers(values, spell(role.name))
+    for role, values in columns.items():
+        name, domain = ("y", target.domain) if role is LABEL else (spell(role.name), role.domain)
+        if values.shape != X.shape[:1]:
             raise ValueError(f"{name} has shape {values.shape}, but X has {X.shape[0]} rows")
-        if values is not None and not signed and (values < 0).any():
-            k, what = np.argmax(values < 0), "count" if name == "y" else "weight"
-            raise ValueError(f"{name}[{k}] is {values[k]:g}, and a {what} cannot be negative")
-    return Arrays(X, y, weights, names)
+        if values.dtype == np.float64 and not (allowed := domain.allows(values)).all():
+            k = allowed.argmin()
+            raise ValueError(f"{name}[{k}] is {values[k]:g}, and {domain.rule}")
+    return X, columns
 
 
 def _numbers(given: Any, name: str) -> Vector:
@@ -127,22 +134,20 @@ def _columns(reports: list[_Report]) -> Schema:
     return Schema("arrays", model.width, model.names)
 
 
-def _classes(reports: list[_Report], problem: str) -> list[Any]:
+def _classes(reports: list[_Report], target: Target) -> list[Any]:
     found = {label for report in reports for label in report.totals}
     if len({isinstance(label, str) for label in found}) > 1:
         raise InputError("y holds text on some ranks and numbers on others")
     classes = sorted(found)
-    names, fractions = (
-        [class_name(label) for label in classes],
-        any(isinstance(c, float) and c % 1 for c in found),
-    )
+    names = [class_name(label) for label in classes]
+    fractions = any(isinstance(label, float) and label % 1 for label in classes)
     if len(classes) == 1:
         raise InputError(f"y holds only one class, {names[0]}; classification needs two classes")
     if len(classes) > MAX_CLASSES or (len(classes) > 2 and fractions):
         raise InputError(
             f"y holds amounts or too many classes ({listed(names)}); use {spell('problem', 'ridge')}"
         )
-    if len(classes) > 2 and problem == "logistic":
-        cause = f"y holds {len(classes)} classes ({listed(names)}) and logistic regression takes two"
+    if len(classes) > 2 and not target.several:
+        cause = f"y holds {len(classes)} classes ({listed(names)}) and {target.model} takes two"
         raise InputError(f"{cause}; use {spell('problem', 'multinomial')}")
     return classes

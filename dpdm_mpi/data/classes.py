@@ -6,7 +6,8 @@ from collections.abc import Collection
 from dpdm_mpi.data.labels import LISTED, LabelsSeen, Mapping, Seen, fold, order, positive_class
 from dpdm_mpi.data.readers.base import Reader
 from dpdm_mpi.data.readers.causes import Cause, Refused
-from dpdm_mpi.data.schema import MAX_CLASSES, Class, LabelMap, class_name
+from dpdm_mpi.data.roles import MAX_CLASSES, Target
+from dpdm_mpi.data.schema import Class, LabelMap, class_name, differ_only_in_case
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, listed, quoted, some
 
@@ -15,13 +16,14 @@ def decide(
     reader: Reader,
     path: str,
     summaries: list[LabelsSeen],
-    several: bool,
+    target: Target,
     strays: Collection[tuple[int, str]] = (),
 ) -> tuple[Mapping, list[str]]:
-    """The mapping and notes on it. Of two classes, the higher number or the later word is +1.
+    """How classes become targets, and notes on that. Of two, the higher number or the later word is +1.
 
     `strays` are the lines, with their files, that are known not to be data.
     """
+    several = target.several
     first: dict[Class, Seen] = {}
     rows = Counter[Class]()
     for summary in summaries:
@@ -56,8 +58,7 @@ def decide(
         if several and len(classes) <= MAX_CLASSES and not (fractions and len(classes) > LISTED):
             if len({*map(tuple, files.values())}) > 1:
                 notes.append(f"the files hold different classes: {_each_file(files)}; are they named alike?")
-            folded = Counter(map(fold, names))
-            if alike := [name for name in names if folded[fold(name)] > 1]:
+            if alike := differ_only_in_case(names):
                 notes.append(f"letter case counts, so these classes stay apart: {listed(alike)}")
             sizes = [f"{class_name(label)} ({rows[label]})" for label in sorted(classes)]
             return tuple(sorted(classes)), [
@@ -65,7 +66,7 @@ def decide(
                 f"{len(classes)} classes, with their rows: {some(sizes, LISTED)}",
             ]
         if len(classes) > 2:
-            raise Refused(_too_many(reader, path, list(first.values()), classes, several, fractions))
+            raise Refused(_too_many(reader, path, list(first.values()), classes, target, fractions))
         positive = classes[-1]
     else:
         named = {label for summary in summaries for label in summary.named}
@@ -104,7 +105,7 @@ def _each_file(files: dict[str, list[Class]]) -> str:
 
 
 def _files_disagree(files: dict[str, list[Class]], classes: list[Class], several: bool) -> str | None:
-    """Where the sites seem to name the same classes in different ways."""
+    """A message if the ranks' files seem to name the same classes in different ways."""
     spelled_once = all(len({*map(fold, own)}) == len(own) for own in files.values())
     if spelled_once and len({*map(fold, classes)}) < len(classes):
         return f"the files write the labels in different letter case: {_each_file(files)}; write them alike"
@@ -116,14 +117,11 @@ def _files_disagree(files: dict[str, list[Class]], classes: list[Class], several
 
 
 def _too_many(
-    reader: Reader, path: str, firsts: list[Seen], classes: list[Class], several: bool, fractions: bool
+    reader: Reader, path: str, firsts: list[Seen], classes: list[Class], target: Target, fractions: bool
 ) -> Cause:
-    """Names the losses that would take these labels, and offers the likeliest."""
-    names, numbers, many = (
-        listed([*map(class_name, classes)]),
-        isinstance(classes[0], float),
-        len(classes) > LISTED,
-    )
+    """The cause for too many classes. It names the losses that would take them, and offers the likeliest."""
+    names = listed([*map(class_name, classes)])
+    several, numbers, many = target.several, isinstance(classes[0], float), len(classes) > LISTED
     uses = {"multinomial": "all the classes"} if not (several or (fractions and many)) else {}
     uses |= {"ridge": "the numbers"} if numbers else {}
     uses |= {"poisson": "counts"} if numbers and not fractions and float(classes[0]) >= 0 else {}
@@ -133,11 +131,11 @@ def _too_many(
     else:
         third = "" if many else f"; a third class appears on {reader.unit} {sorted(firsts)[2].line}"
         count = f"more than {LISTED}" if many else len(classes)
-        cause = f"the labels form {count} classes ({names}{third}) and logistic regression takes two"
+        cause = f"the labels form {count} classes ({names}{third}) and {target.model} takes two"
         fixes.append(f"set one against the rest with {spell('positive', 'CLASS')}")
     likeliest = "ridge" if numbers and (many or fractions) else "multinomial"
     advice = ", or ".join(fixes) or f"is {spell('label')} the right column?"
-    return Cause(path, 0, f"{cause}; {advice}", (("problem", likeliest),) * (likeliest in uses))
+    return Cause(path, 0, f"{cause}; {advice}", (("problem", likeliest),) if likeliest in uses else ())
 
 
 def _refuse_mixture(
@@ -155,4 +153,4 @@ def _refuse_mixture(
         found = Cause(text.path, text.line, f"{cause} such as {class_name(number.label)}; {fix}")
         if rows[text.label] == 1:
             raise Refused(found._replace(skip=(text.line,)))
-        raise Refused(found._replace(fix=(("positive", class_name(text.label)),) * (not several)))
+        raise Refused(found._replace(fix=() if several else (("positive", class_name(text.label)),)))

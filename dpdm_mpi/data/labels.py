@@ -1,36 +1,33 @@
-"""From a rank's labels as written to its targets and weights."""
+"""From the cells of the label and the other roles, as written, to a number for each of a rank's rows."""
 
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.data.readers.base import Batch, Growing, Indices, Reader, run_all
-from dpdm_mpi.data.schema import MAX_CLASSES, Class, LabelMap, class_name
+from dpdm_mpi.data.readers.base import Batch, Growing, Indices, Reader, parse_each, run_all
+from dpdm_mpi.data.roles import LABEL, MAX_CLASSES, ROLES, WEIGHT, Role, Target
+from dpdm_mpi.data.schema import Class, LabelMap
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.textio import listed, plain_number, quoted
 
-LISTED = 20  # Classes that a rank tells the others about. A regression target has as many as rows.
+# The most classes that a rank reports to the others, unless the loss takes several. The limit is needed
+# because amounts that are mistaken for classes have as many values as there are rows.
+LISTED = 20
 
-
-class Target(NamedTuple):
-    """What the labels must be."""
-
-    classify: bool
-    several: bool = False  # Each class is a target of its own, and not one of two sides.
-    counts: bool = False
-
-
-# How classes become targets: as −1 and +1, or as their places among several.
+# How classes become targets: as −1 and +1, or as their positions among several.
 Mapping = LabelMap | tuple[Class, ...]
 
 
 class Seen(NamedTuple):
+    """Where a label first occurs."""
+
     line: int
     path: str
     label: Class
@@ -42,116 +39,99 @@ class LabelsSeen(NamedTuple):
     lowest: list[Seen]  # Where each of the lowest classes first occurs.
     first_of_kind: list[Seen]  # The first number and the first text, where there are any.
     named: list[Class]  # The classes that `positive` names, in any letter case.
-    rows: dict[Class, int]  # Of each class above.
-    lost: list[Class]  # Of rows that were dropped.
-    totals: dict[Class, float]  # The weight by class, or by side where `positive` is given; else Σw and Σw·y.
+    rows: dict[Class, int]  # The number of rows of each class in the first two lists.
+    lost: list[Class]  # The classes of rows that were dropped for an empty cell.
+    # The weight of each class or, where `positive` is given, of each side. For numbers, Σw and Σw·y.
+    totals: dict[Class, float]
 
 
-class Labels:
-    """Collects the labels and weights of a rank's rows. If `strict`, a bad label is always raised."""
+class RoleColumns:
+    """Parses and stores the columns of a rank's rows that are not features.
+
+    A table's reader collects bad cells and goes on. With `strict`, the first one is raised in any case.
+    """
 
     def __init__(self, reader: Reader, target: Target, strict: bool = False) -> None:
-        self._reader, self._target, self.classify, self._strict = reader, target, target.classify, strict
-        self._known = reader.like.labels if reader.like else None
-        self._stored = Growing(np.float64)  # Values; or, for classes, positions in _seen.
-        self._weights = Growing(np.float64)
-        self._positions: dict[str, int] = {}
+        self._reader, self._target, self._strict = reader, target, strict
+        self._stored = {role: Growing(np.float64) for role in reader.roles}  # Classes as positions in _seen.
         self._seen: list[Seen] = []
+        self._positions: dict[str, int] = {}  # In _seen, by the label as written.
         self._counts = Counter[str]()  # Rows encoded, by the label as written.
 
     def keep(self, batch: Batch) -> None:
-        run_all([lambda: self._stored.extend(self._encode(batch)), lambda: self._keep_weights(batch)])
+        def store(role: Role) -> None:
+            self._stored[role].extend(self._encode(batch, role))
 
-    def _keep_weights(self, batch: Batch) -> None:
-        if not self._reader.weighted:
-            return
-        texts, table = self._reader.weights(batch), dict[str, float]()
-        for line, text in zip(batch.lines, texts, strict=True):
-            try:
-                table[text] = table[text] if text in table else self._weight(text)
-            except ValueError as error:
-                self._reader.bad_label(line, error)
-        self._weights.extend([table.get(text, 0.0) for text in texts])
+        run_all(partial(store, role) for role in self._stored)
 
-    def _weight(self, text: str) -> float:
-        value = self._reader.amount(text)
-        if value is None or not 0 <= value < math.inf:
-            raise ValueError(f"a weight must be a finite number that is not negative, not {quoted(text)}")
-        return value
-
-    def where_known(self, batch: Batch) -> tuple[Vector, Vector]:
-        """Targets as in the training file, and weights, without keeping them. NaN where one is unusable."""
-        reader, mapping = self._reader, self._reader.like and self._reader.like.mapping
-
-        def target(text: str) -> float:
-            label = self._parse(text)
-            return _target(label, mapping) if mapping else float(label)
-
-        def each(texts: list[str], parse: Callable[[str], float]) -> Vector:
-            table = dict.fromkeys(texts, math.nan)
-            for text in filter(None, table):
-                with suppress(ValueError):
-                    table[text] = parse(text)
-            return np.array([table[text] for text in texts])
-
-        targets = each(reader.labels(batch) if reader.labelled else [""] * len(batch), target)
-        return targets, each(reader.weights(batch), self._weight) if reader.weighted else np.ones(len(batch))
-
-    def weights(self) -> Vector | None:
-        return self._weights.array() if self._reader.weighted else None
+    def columns(self, mapping: Mapping | None) -> dict[Role, Vector]:
+        """The columns of the rows kept."""
+        return {role: stored.array() for role, stored in self._stored.items()} | {
+            LABEL: self.targets(mapping)
+        }
 
     def targets(self, mapping: Mapping | None, batch: Batch | None = None) -> Vector:
-        """Of the rows kept, or of a batch without keeping it."""
-        stored = self._stored.array() if batch is None else self._encode(batch)
+        """The targets of the rows kept, or of a batch without keeping it."""
+        stored = self._stored[LABEL].array() if batch is None else self._encode(batch, LABEL)
         if mapping is None:
             return stored
         return np.array([_target(seen.label, mapping) for seen in self._seen], float)[stored.astype(np.intp)]
 
-    def _encode(self, batch: Batch) -> Vector:
-        texts = self._reader.labels(batch)
-        if self.classify:
-            self._counts.update(texts)
-        table: dict[str, float] | dict[str, int] = self._positions if self.classify else {}
-        new = [text for text in dict.fromkeys(texts) if text not in table]
-        first_line = dict(zip(reversed(texts), reversed(batch.lines), strict=True)) if new else {}
-        bad = {}
-        for text in new:
-            try:
-                label = self._parse(text)
-            except ValueError as error:
-                bad[text] = error
-                continue
-            if self.classify:
-                self._positions[text] = len(self._seen)
-                self._seen.append(Seen(first_line[text], self._reader.path, label))
-            else:
-                table[text] = label  # type: ignore[assignment]
-        if not bad:
-            return np.fromiter(map(table.__getitem__, texts), np.float64, len(texts))
-        for line, text in zip(batch.lines, texts, strict=True):
-            if text in bad and self._strict:
-                raise self._reader.fault(line, str(bad[text]))
-            if text in bad:
-                self._reader.bad_label(line, bad[text])
-        return np.zeros(len(texts))  # Never used: the file will be refused.
+    def for_prediction(self, batch: Batch, mapping: Mapping | None) -> dict[Role, Vector]:
+        """A column for every role, without keeping the batch. An empty or unusable cell becomes NaN."""
 
-    def _parse(self, text: str) -> Class:
+        def parse(role: Role, text: str) -> float:
+            return self._value(role, text, mapping) if text else math.nan
+
+        columns = {role: np.full(len(batch), role.default) for role in ROLES}
+        for role in self._reader.roles:
+            columns[role] = parse_each(self._reader.cells(batch, role), partial(parse, role))[0]
+        return columns
+
+    def _encode(self, batch: Batch, role: Role) -> Vector:
+        """The values to store. A bad cell is reported to the reader, which will refuse the file."""
+        texts = self._reader.cells(batch, role)
+        if role is LABEL and self._target.classify:
+            self._counts.update(texts)
+            first_lines = dict(zip(reversed(texts), reversed(batch.lines), strict=True))
+            values, errors = parse_each(texts, lambda text: self._position(text, first_lines[text]))
+        else:
+            values, errors = parse_each(texts, partial(self._value, role))
+        for row in np.flatnonzero(np.isnan(values)):
+            line, error = batch.lines[row], errors[texts[row]]
+            if self._strict:
+                raise self._reader.fault(line, str(error))
+            self._reader.bad_cell(line, error)
+        return np.nan_to_num(values)
+
+    def _position(self, text: str, line: int) -> int:
+        """Where a class, as written, is in _seen. A new one is added."""
+        if text not in self._positions:
+            self._seen.append(Seen(line, self._reader.path, self._label(text)))
+            self._positions[text] = len(self._seen) - 1
+        return self._positions[text]
+
+    def _value(self, role: Role, text: str, mapping: Mapping | None = None) -> float:
+        if role is LABEL:
+            return _target(self._label(text), mapping) if mapping else float(self._label(text))
+        value = self._reader.amount(text)
+        if value is None or not math.isfinite(value) or not role.domain.allows(value):
+            raise ValueError(f"{role.domain.rule}, not {quoted(text)}")
+        return value
+
+    def _label(self, text: str) -> Class:
         """Numbers are compared by value, so that 1, +1 and 1.0 are one class."""
-        value, known = self._reader.number(text), self._known
+        value, domain, like = self._reader.number(text), self._target.domain, self._reader.like
         if value is not None and not math.isfinite(value):
             raise ValueError(f"the label {quoted(text)} is not finite")
-        if value is None and not self.classify:
+        if value is None and not self._target.classify:
             raise ValueError(f"regression needs a number as its target, not {quoted(text)}")
-        if self._target.counts and value is not None and value < 0:
-            raise ValueError(f"Poisson regression needs a count that is not negative, not {quoted(text)}")
-        label = self._reader.category(text) if value is None else value + 0.0  # −0 is 0.
-        if (like := self._reader.like) and like.classes and label not in like.classes:
-            raise ValueError(
-                f"the label {quoted(text)} is not one of the training file's, {listed(like.class_names)}"
-            )
-        if known and not known.against_rest and label not in (known.positive, *known.negative):
-            classes = listed([class_name(known.negative[0]), class_name(known.positive)])
-            raise ValueError(f"the label {quoted(text)} is not one of the training file's, {classes}")
+        if value is not None and not domain.allows(value):
+            raise ValueError(f"{domain.rule}, not {quoted(text)}")
+        label = self._reader.category(text) if value is None else value + 0.0  # Adding 0 turns −0 into 0.
+        if like and not like.admits(label):
+            known = listed(like.class_names)
+            raise ValueError(f"the label {quoted(text)} is not one of the training file's, {known}")
         return label
 
     def histogram(self, mapping: Mapping) -> tuple[Vector, Indices]:
@@ -161,6 +141,7 @@ class Labels:
         return values, np.bincount(places, [self._counts[text] for text in self._positions]).astype(np.intp)
 
     def summary(self) -> LabelsSeen:
+        """What the other ranks must know of the labels kept, to agree on the classes."""
         first: dict[Class, Seen] = {}
         kinds: dict[type, Seen] = {}
         for seen in self._seen:
@@ -172,21 +153,21 @@ class Labels:
         named, rows, lost = [label for label in first if fold(label) == wanted], Counter[Class](), []
         for text, k in self._positions.items():
             rows[self._seen[k].label] += self._counts[text]
-        for text in self._reader.lost_labels() if self.classify else ():
+        for text in self._reader.lost_labels() if self._target.classify else ():
             with suppress(ValueError):
-                lost.append(self._parse(text))
-        told = {seen.label: rows[seen.label] for seen in (*lowest, *kinds.values())}
-        return LabelsSeen(lowest, list(kinds.values()), named, told, lost, self._totals(told))
+                lost.append(self._label(text))
+        reported = {seen.label: rows[seen.label] for seen in (*lowest, *kinds.values())}
+        return LabelsSeen(lowest, list(kinds.values()), named, reported, lost, self._totals(reported))
 
-    def _totals(self, told: Collection[Class]) -> dict[Class, float]:
-        stored, weights, positive = self._stored.array(), self.weights(), positive_class(self._reader)
-        weights = np.ones(len(stored)) if weights is None else weights
-        if not self.classify:
+    def _totals(self, reported: Collection[Class]) -> dict[Class, float]:
+        stored, positive = self._stored[LABEL].array(), positive_class(self._reader)
+        weights = self._stored[WEIGHT].array() if WEIGHT in self._stored else np.ones(len(stored))
+        if not self._target.classify:
             with np.errstate(all="ignore"):
                 return {0: weights.sum(), 1: weights.dot(stored)}
         totals: dict[Class, float] = defaultdict(float)
         for seen, weight in zip(self._seen, np.bincount(stored.astype(np.intp), weights), strict=False):
-            if positive is not None or seen.label in told:
+            if positive is not None or seen.label in reported:
                 totals[seen.label if positive is None else seen.label == positive] += weight
         return totals
 
@@ -196,13 +177,14 @@ def _target(label: Class, mapping: Mapping) -> float:
 
 
 def summed_totals(spec: DataSpec, mapping: Mapping | None, summaries: list[LabelsSeen]) -> Vector:
-    """As a Shard holds them."""
+    """`Shard.totals`, from every rank's summary."""
     if isinstance(mapping, LabelMap):
         mapping = (*mapping.negative[:1], mapping.positive) if spec.positive is None else None
     return np.array([sum(own.totals.get(key, 0.0) for own in summaries) for key in mapping or (0, 1)])
 
 
 def positive_class(reader: Reader) -> Class | None:
+    """The class that the user named as `positive`, read as the file's labels are."""
     if reader.spec.positive is None:
         return None
     text = reader.spec.positive.strip()
@@ -214,8 +196,10 @@ def positive_class(reader: Reader) -> Class | None:
 
 
 def fold(label: Class | None) -> Class | None:
+    """The label without regard to letter case."""
     return label.casefold() if isinstance(label, str) else label
 
 
 def order(label: Class) -> tuple[float, str, str]:
+    """A sort key: numbers first, and then words in alphabetical order."""
     return (math.inf, label.casefold(), label) if isinstance(label, str) else (label, "", "")

@@ -18,11 +18,12 @@ from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data import partition, spans
 from dpdm_mpi.data.classes import decide
 from dpdm_mpi.data.expansion import host_copy
-from dpdm_mpi.data.labels import Labels, LabelsSeen, Target, summed_totals
+from dpdm_mpi.data.labels import LabelsSeen, RoleColumns, summed_totals
 from dpdm_mpi.data.readers.base import Batch, Reader, Span, run_all
 from dpdm_mpi.data.readers.causes import Refused
 from dpdm_mpi.data.readers.formats import open_reader
 from dpdm_mpi.data.readers.stream import checksum, stamp
+from dpdm_mpi.data.roles import WEIGHT, Target
 from dpdm_mpi.data.schema import LabelMap, Schema, Shard
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
@@ -48,26 +49,24 @@ class _Message(NamedTuple):
     fault: tuple[int, str] | None
 
 
-def load(
-    spec: DataSpec, world: Collectives, classify: bool, several: bool = False, counts: bool = False
-) -> Shard:
+def load(spec: DataSpec, world: Collectives, target: Target) -> Shard:
     """This rank's share of a file. Collective; any fault is the same InputError on every rank."""
-    if spec.positive is not None and not classify:
+    if spec.positive is not None and not target.classify:
         raise InputError("chooses a class, and a regression has none", setting="positive")
-    if spec.positive is not None and several:
+    if spec.positive is not None and target.several:
         raise InputError(
             "sets one class against the rest, and a multinomial fit takes all", setting="positive"
         )
-    return _load(spec, world, Target(classify, several, counts), None)
+    return _load(spec, world, target, None)
 
 
-def load_like(path: str, spec: DataSpec, schema: Schema, world: Collectives, counts: bool = False) -> Shard:
+def load_like(path: str, spec: DataSpec, schema: Schema, world: Collectives, target: Target) -> Shard:
     """A test file, in the columns and with the label mapping of the training file. Collective.
 
     Its rows go round-robin, since a score does not depend on who holds them.
     """
     spec = dataclasses.replace(spec, path=path, partition="round-robin")
-    shard = _load(spec, world, Target(bool(schema.class_names), bool(schema.classes), counts), schema)
+    shard = _load(spec, world, target, schema)
     return dataclasses.replace(shard, schema=schema, notes=tuple(f"{path}: {note}" for note in shard.notes))
 
 
@@ -122,7 +121,7 @@ class _Loading:
 
     def _open(self) -> None:
         self._reader = reader = self._opener()
-        self._labels = Labels(reader, self._target)
+        self._columns = RoleColumns(reader, self._target)
         self._file = reader.path, reader.format, stamp(reader.path)
 
     def _start(self) -> Any:
@@ -141,7 +140,7 @@ class _Loading:
         rows = 0
         for batch in batches:
             if own := batch.take(picker(rows, batch)):
-                run_all(partial(keep, own) for keep in (self._labels.keep, self._reader.keep))
+                run_all(partial(keep, own) for keep in (self._columns.keep, self._reader.keep))
             rows += len(batch)
         return rows
 
@@ -153,7 +152,7 @@ class _Loading:
             if split and (own := reader.spans(world.rank, world.size)):
                 counts = [(span, self._keep(reader.batches(span))) for span in own]
                 rows = sum(count for _, count in counts)
-                return _Pass(rows, self._labels.summary(), reader.report(), spans=counts)
+                return _Pass(rows, self._columns.summary(), reader.report(), spans=counts)
         except FileError:
             return None
         return self._whole_pass()
@@ -169,7 +168,7 @@ class _Loading:
         except InputError as error:
             fault = str(error)
         rows = self._keep(reader.batches(), picker)
-        return _Pass(rows, self._labels.summary(), reader.report(), self._checksum(True), fault=fault)
+        return _Pass(rows, self._columns.summary(), reader.report(), self._checksum(True), fault=fault)
 
     def _checksum(self, streamed: bool) -> int | None:
         if streamed and self._reader.checksum is not None:
@@ -192,7 +191,7 @@ class _Loading:
         if self._target.classify and any(seen.lowest for seen in labels):
             strays = {(line, cause.path) for cause in causes for line in cause.skip}
             try:
-                mapping, label_notes = decide(reader, spec.path, labels, self._target.several, strays)
+                mapping, label_notes = decide(reader, spec.path, labels, self._target, strays)
             except Refused as fault:
                 causes.append(fault.cause)
         if causes:
@@ -206,16 +205,15 @@ class _Loading:
             schema = dataclasses.replace(schema, labels=mapping)
         elif mapping:
             schema = dataclasses.replace(schema, classes=mapping)
-        if reader.like and spec.sample_weight and not reader.weighted:
+        if reader.like and spec.sample_weight and WEIGHT not in reader.roles:
             notes.append("it has no weights, so all its rows count alike")
         totals = summed_totals(spec, mapping, labels)
-        return Shard(None, np.zeros(0), total, schema, (*notes, *label_notes), totals=totals)
+        return Shard(None, {}, total, schema, (*notes, *label_notes), totals)
 
-    def _filled(self, shard: Shard, arranged: Callable[[Any], Any]) -> Shard:
-        features, weights = self._reader.matrix(shard.schema), self._labels.weights()
-        targets = arranged(self._labels.targets(shard.schema.mapping))
-        weights = None if weights is None else arranged(weights)
-        return dataclasses.replace(shard, features=arranged(features), targets=targets, weights=weights)
+    def _filled(self, shard: Shard) -> Shard:
+        """With the rows that this rank has kept."""
+        features, columns = self._reader.matrix(shard.schema), self._columns.columns(shard.schema.mapping)
+        return dataclasses.replace(shard, features=features, columns=columns)
 
     def _from_whole(self, passes: list[_Pass]) -> Shard:
         self._refuse_other_content([one.checksum for one in passes])
@@ -225,11 +223,10 @@ class _Loading:
         if idle := [str(rank) for rank, one in enumerate(passes) if not one.rows]:
             note = f"no data rows in the file of rank {', '.join(idle)}"
             shard = dataclasses.replace(shard, notes=(*shard.notes, note))
-        if self._spec.partition == "by-label":
-            targets = self._labels.targets(shard.schema.mapping)
-            if (np.diff(targets) < 0).any():
-                return self._filled(shard, itemgetter(np.argsort(targets, kind="stable")))
-        return self._filled(shard, lambda rows: rows)
+        shard = self._filled(shard)
+        if self._spec.partition == "by-label" and (np.diff(shard.targets) < 0).any():
+            return shard.map_rows(itemgetter(np.argsort(shard.targets, kind="stable")))
+        return shard
 
     def _from_spans(self, passes: list[Any]) -> Shard | None:
         """None, before any call, if anything is amiss: only a whole pass knows a fault's line."""
@@ -254,4 +251,4 @@ class _Loading:
         self._refuse_other_content([found for found, _ in results])
         for fault in filter(None, (fault for _, fault in results)):
             raise InputError(fault)
-        return self._filled(shard, block.cut)
+        return self._filled(shard).map_rows(block.cut)

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.data.classes import decide
-from dpdm_mpi.data.labels import Labels, Target
+from dpdm_mpi.data.labels import RoleColumns
 from dpdm_mpi.data.readers.base import Batch, Indices, Reader, block_starts
+from dpdm_mpi.data.roles import Target
 
 # From the number of data rows before a batch, and the batch, to the positions taken in it.
 Picker = Callable[[int, Batch], Indices]
@@ -35,7 +36,7 @@ def contiguous(rank: int, size: int, total: int) -> Picker:
 
 def by_label(rank: int, size: int, reader: Reader, target: Target) -> Picker:
     """This rank's block of the rows as a stable sort by target would order them, in bounded memory."""
-    labels, mapping = Labels(reader, target, strict=True), None
+    labels, mapping = RoleColumns(reader, target, strict=True), None
 
     def keys() -> Iterator[Keys]:
         return (_sort_keys(labels.targets(mapping, batch)) for batch in reader.batches())
@@ -43,7 +44,7 @@ def by_label(rank: int, size: int, reader: Reader, target: Target) -> Picker:
     if target.classify:
         if not sum(len(labels.targets(None, batch)) for batch in reader.batches()):
             return every_row
-        mapping = decide(reader, reader.path, [labels.summary()], target.several)[0]
+        mapping = decide(reader, reader.path, [labels.summary()], target)[0]
         values, counts = labels.histogram(mapping)
         bins, shift = _sort_keys(values), 0
     else:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpdm_mpi.arrays import Mask, Vector
-from dpdm_mpi.data.labels import Labels, Target
+from dpdm_mpi.data.labels import RoleColumns
 from dpdm_mpi.data.readers.base import Batch, Reader
+from dpdm_mpi.data.readers.dialect import SEPARATORS
 from dpdm_mpi.data.readers.formats import open_reader
 from dpdm_mpi.data.readers.stream import TextFile, shows_utf8
+from dpdm_mpi.data.roles import Role, Target
 from dpdm_mpi.data.schema import Column, Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
@@ -22,11 +24,12 @@ from dpdm_mpi.textio import FileError, counted, quoted
 class Piece(NamedTuple):
     features: Any
     usable: Mask  # False for a row whose empty cells are not filled.
-    targets: Vector  # NaN where the label is absent or unknown.
-    weights: Vector
+    columns: dict[Role, Vector]  # For every role. NaN marks a cell that is empty or cannot be used.
 
 
-def pieces(spec: DataSpec, schema: Schema, counts: bool, most: int, notes: dict[str, str]) -> Iterator[Piece]:
+def pieces(
+    spec: DataSpec, schema: Schema, target: Target, most: int, notes: dict[str, str]
+) -> Iterator[Piece]:
     """Of at most `most` rows. `notes` is kept up to date, with one entry for each subject."""
     like = _for_prediction(schema, spec.path)
     if like.format == "csv":  # A single column would be taken for LIBSVM labels.
@@ -34,7 +37,7 @@ def pieces(spec: DataSpec, schema: Schema, counts: bool, most: int, notes: dict[
     reader = open_reader(spec.path, spec, like)
     if reader.surveyed:
         reader.settle([reader.survey()])
-    labels = Labels(reader, Target(bool(like.class_names), bool(like.classes), counts))
+    columns = RoleColumns(reader, target)
 
     def checked() -> None:
         reports = [reader.report()]
@@ -51,7 +54,7 @@ def pieces(spec: DataSpec, schema: Schema, counts: bool, most: int, notes: dict[
         usable, cells = _usable(reader, like, batch)
         if filled := filled + cells:
             notes["filled"] = f"filled {counted(filled, 'empty cell')} as in the fit"
-        yield Piece(reader.matrix(like), usable, *labels.where_known(batch))
+        yield Piece(reader.matrix(like), usable, columns.for_prediction(batch, like.mapping))
         reader.forget()
     checked()
 
@@ -63,7 +66,7 @@ def followed(reading: dict[str, Any], path: str) -> dict[str, Any]:
             reading = reading | {"encoding": None}
         if separator := reading["separator"]:
             first = TextFile(path, reading["encoding"]).head.partition(b"\n")[0]
-            if separator.encode() not in first and re.search(rb"[,;|\t]", first):
+            if separator.encode() not in first and any(other in first for other in SEPARATORS.encode()):
                 reading = reading | {"separator": None, "decimal": None}
     return reading
 

@@ -1,19 +1,25 @@
 """What was decided about a file, the same on every rank, and one rank's rows of it."""
 
-from dataclasses import asdict, dataclass, field
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.data.roles import LABEL, WEIGHT, Role
 
 Class = float | str
-_RECORDED = 200  # Columns, and categories of a column, that a record spells out.
-MAX_CLASSES = 1000  # Past this, a target is an amount or an identifier.
+_RECORDED = 200  # The most columns, and categories of one column, that the summary lists.
 
 
 def class_name(label: Class) -> str:
     return label if isinstance(label, str) else repr(label).removesuffix(".0")
+
+
+def differ_only_in_case(texts: list[str]) -> list[str]:
+    """Those of the distinct texts that equal another but for letter case, such as 'Yes' and 'yes'."""
+    folded = Counter(text.casefold() for text in texts)
+    return [text for text in texts if folded[text.casefold()] > 1]
 
 
 @dataclass(frozen=True)
@@ -31,8 +37,8 @@ class Column:
 
     name: str
     categories: tuple[str, ...] | None = None
-    fill: float | str | None = None
-    literal: bool = False  # Named in `categorical`.
+    fill: float | str | None = None  # What an empty cell stands for.
+    literal: bool = False  # The user named it in `categorical`, so 'NA' and '12' are categories too.
 
     def feature_names(self) -> list[str]:
         return [self.name] if self.categories is None else [f"{self.name}={text}" for text in self.categories]
@@ -40,14 +46,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Schema:
+    """How the rows of a file become features and targets. A stored model holds these fields by name."""
+
     format: str
     width: int
     names: tuple[str, ...] | None = None
-    labels: LabelMap | None = None  # For logistic regression.
+    labels: LabelMap | None = None  # For a loss of two classes.
     index_base: int | None = None
     columns: tuple[Column, ...] = ()
-    details: dict[str, Any] = field(default_factory=dict)  # How the file was spelled.
-    classes: tuple[Class, ...] = ()  # For multinomial regression, sorted.
+    details: dict[str, Any] = field(default_factory=dict)  # The separator, the roles' columns and so on.
+    classes: tuple[Class, ...] = ()  # For a loss of several classes, sorted.
     predicting: bool = False  # A file that is read in these columns needs no labels, and loses no row.
 
     @property
@@ -56,14 +64,20 @@ class Schema:
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        """In the order of their targets. Empty for a regression."""
+        """The classes' names, in the order of their targets. Empty for a regression."""
         if not (labels := self.labels):
             return tuple(map(class_name, self.classes))
         positive = class_name(labels.positive)
         return f"not {positive}" if labels.against_rest else class_name(labels.negative[0]), positive
 
+    def admits(self, label: Class) -> bool:
+        """Whether another file in this schema may have the label."""
+        if self.labels:
+            return self.labels.against_rest or label in (self.labels.positive, *self.labels.negative)
+        return not self.classes or label in self.classes
+
     def record(self) -> dict[str, Any]:
-        """JSON values, of a size that does not grow with the width."""
+        """For the summary: JSON values, of a size that does not grow with the width."""
         record = {"format": self.format, "width": self.width, "index_base": self.index_base, **self.details}
         record["labels"] = self.labels and {**asdict(self.labels), "negative": list(self.labels.negative)}
         if self.classes:
@@ -79,11 +93,25 @@ class Schema:
 
 @dataclass(frozen=True)
 class Shard:
+    """One rank's rows."""
+
     features: Any  # (n_i, p) float64: a scipy CSR array or a C-ordered ndarray. n_i may be 0.
-    targets: Vector  # (n_i,), ±1 for two classes, and a class's place for several.
+    columns: dict[Role, Vector]  # (n_i,) for each role that the data has, in the order of ROLES.
     total_rows: int
     schema: Schema
     notes: tuple[str, ...]  # The same on every rank.
-    weights: Vector | None = None
-    # Over all ranks: the weight of each class, or Σw and Σw·y for numbers.
-    totals: Vector = field(default_factory=lambda: np.ones(2))
+    totals: Vector  # Over all ranks: the weight of each class or, for numeric targets, Σw and Σw·y.
+
+    @property
+    def targets(self) -> Vector:
+        """The labels as numbers; see `Target`."""
+        return self.columns[LABEL]
+
+    @property
+    def weights(self) -> Vector | None:
+        return self.columns.get(WEIGHT)
+
+    def map_rows(self, select: Callable[[Any], Any]) -> "Shard":
+        """With the same selection or reordering of rows applied to the features and to every other column."""
+        columns = {role: select(values) for role, values in self.columns.items()}
+        return replace(self, features=select(self.features), columns=columns)

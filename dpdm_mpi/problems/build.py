@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 def build_problem(spec: ProblemSpec, world: Collectives, memory: int, rows: "Rows | None" = None) -> Problem:
-    """Collective. `memory` is what one rank may take, in bytes."""
+    """This rank's part of the problem. `memory` is how many bytes one rank may use. Collective."""
     if spec.data:
-        from dpdm_mpi.problems.from_data import data_problem  # Brings in scipy.sparse.
+        from dpdm_mpi.problems.from_data import data_problem  # Late, because it imports scipy.sparse.
 
         return data_problem(spec, world, rows)
     if spec.problem != "quadratic":
@@ -55,7 +55,7 @@ def _call_factory(reference: str, world: Collectives) -> tuple[Any, Any]:
 
 
 def custom_problem(spec: ProblemSpec, user: Custom, x0: Any, world: Collectives, name: str) -> Problem:
-    """Collective. Any rank's unusable function or start point is the same InputError on all."""
+    """The problem of a user's gradient. Collective: a fault on any rank raises an InputError on all."""
     with world.shared_errors():
         objective, start = checked(user, x0, world.rank)
     dims, away = zip(*world.allgather((objective.dim, bool(start.any()))), strict=True)
@@ -64,7 +64,7 @@ def custom_problem(spec: ProblemSpec, user: Custom, x0: Any, world: Collectives,
             raise InputError(
                 f"ranks disagree on p: x0 has {dims[0]} entries on rank 0 and {dim} on rank {rank}"
             )
-    # The data behind a function cannot be seen, but other data gives another gradient.
+    # The data behind a function cannot be seen, so the gradient at x0 stands in for it.
     fingerprint = digest(world, start, objective.gradient(start))
     identity = {"problem": name, "dim": objective.dim, "data": fingerprint}
     return Problem(spec, objective, start, f"{name}, p = {objective.dim}", identity, warm=any(away))

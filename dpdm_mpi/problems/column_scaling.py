@@ -1,58 +1,61 @@
 """The change of variables for a regression, from its columns. Data that is well scaled is left as it is.
 
-Columns that most rows have are made orthonormal together, which takes out their units, their offsets and
-their correlation. Rare columns are only scaled, and only when far out, since they must stay sparse.
+Columns that are non-zero in most rows form a block, which is made orthonormal. That takes out their units,
+their offsets and their correlation. Other columns must stay sparse, so they are only scaled, and only if
+their entries are far from 1.
 """
 
-import copy
 import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.multinomial import Multinomial
 from dpdm_mpi.problems.regression import LinearModel
-from dpdm_mpi.problems.scaling import Scaling, accurate_product, power_of_two
+from dpdm_mpi.problems.scaling import Scaling, power_of_two
 
-_BAND = 32  # Entries within this factor of 1 need no scaling.
-_RARE = 0.05  # Of the rows.
-_CONDITION = 300  # Of the block's columns, and so the root of its Hessian's. Below it, they are left alone.
-# The most columns that form a block: all of a narrow problem's, the common ones of a wider one, and all of
-# one with no penalty, where only the block can show that some depend on others.
-_NARROW, _COMMON, _UNPENALISED = 64, 200, 500
-_DEPENDENT = 1e-13  # The share of a column that the earlier ones leave unexplained.
+_WELL_SCALED = 32  # Entries within this factor of 1 need no scaling.
+_RARE_SHARE = 0.05  # A column is rare if it is non-zero in less than this share of the rows.
+# A block whose condition number, the root of its Hessian's, is below this is left as it is.
+_WELL_CONDITIONED = 300
+# Up to this many columns, all of them form the block.
+_MAX_WHOLE_BLOCK = 64
+# The same without a penalty, where only the block can show that some columns depend on others.
+_MAX_WHOLE_BLOCK_UNPENALISED = 500
+# In a wider problem, the columns that most rows have form the block, if there are at most this many.
+_MAX_COMMON_BLOCK = 200
+# A column depends on the earlier ones if they leave less than this share of its length unexplained.
+_DEPENDENCE_TOLERANCE = 1e-13
 
 
 def find_scaling(
-    f: LinearModel, world: Collectives, levels: Collection[int], margin: float = 0.0, mix: bool = True
+    f: LinearModel, world: Collectives, levels: Collection[int], start: float = 0.0, mix: bool = True
 ) -> Scaling:
-    """Collective. Of columns that depend on each other, those in `levels` are the first to be given up.
+    """The change of variables for f, from the rows of all ranks. Collective.
 
-    A `margin` asks for a start at which the rows have about that one, for a model that has no intercept.
-    Unless it may `mix` columns it only scales and centres them, which keeps an L1 penalty and bounds simple.
+    `levels` are the one-hot columns. Among columns that depend on each other, they are set to 0 first.
+    A non-zero `start` asks for a start point at which every row's linear predictor is about that value, for
+    a model without an intercept. With `mix` off, columns are only scaled and centred, so that an L1 penalty
+    and bounds still apply to single variables.
     """
-    one, constant = _column_scaling(f, world, levels, bool(margin), mix)
-    start = one.from_problem(margin * constant) if margin else None
-    return dataclasses.replace(one, scale=np.tile(one.scale, f.copies), copies=f.copies, start=start)
-
-
-def _curvatures(f: LinearModel) -> Vector:
-    return np.full(f.design.count, f.weight * f.typical()[0])
+    one, constant = _column_scaling(f, world, levels, bool(start), mix)
+    u0 = one.from_problem(start * constant) if start else None
+    return dataclasses.replace(one, scale=np.tile(one.scale, f.copies), copies=f.copies, start=u0)
 
 
 def _column_scaling(
     f: LinearModel, world: Collectives, levels: Collection[int], always: bool, mix: bool
 ) -> tuple[Scaling, Vector]:
-    """For one set of coefficients, with those that come close to a margin of 1 in every row."""
+    """The scaling of one set of coefficients, and coefficients whose linear predictor is near 1 in all rows.
+
+    With `always`, a block of all columns is made orthonormal even if it is well conditioned.
+    """
     design, p = f.design, f.design.dim
-    weights, whole = _curvatures(f), mix and p <= (_NARROW if f.penalty.any() else _UNPENALISED)
+    weights, predictor_sizes = f.typical()
+    whole = mix and p <= (_MAX_WHOLE_BLOCK if f.penalty.any() else _MAX_WHOLE_BLOCK_UNPENALISED)
     block = np.array(
         sorted(range(p), key=lambda j: (j in levels, j < design.width)) if whole else [], np.intp
     )
@@ -61,31 +64,35 @@ def _column_scaling(
         design.transposed_times(weights),
         design.gram_diagonal(weights),
         f.penalty,
-    ]
-    own += [
-        np.array([weights.sum(), weights.sum() / max(design.count, 1), (weights * f.typical()[1] ** 2).sum()])
+        np.array([weights.sum(), weights.sum() / max(design.count, 1), (weights * predictor_sizes**2).sum()]),
     ]
     summed: tuple[list[Vector], Matrix] = world.combine(
         (own, _triangle(f, weights, block)),
         lambda a, b: (list(map(np.add, a[0], b[0])), _stack(a[1], b[1])),
     )
-    (held, sums, squares, penalty, (total, per_row, pull)), R = summed
+    (nonzero, sums, squares, penalty, (total, per_row, predictor_squares)), R = summed
     per_row /= world.size
-    length = float(np.sqrt(pull / total)) or 1.0
+    length = float(np.sqrt(predictor_squares / total)) or 1.0
     empty = squares + penalty == 0
-    entries = squares / np.where(held, held, 1)
-    # Where few rows have a column, some node has only the penalty there, which shrinking the column flattens.
-    entries = np.where((held < _RARE * total) & (entries < _BAND**4), np.minimum(entries, 1), entries)
+    entries = squares / np.where(nonzero, nonzero, 1)
+    # On a node that lacks a rare column, the penalty is that variable's only curvature, and shrinking the
+    # column would flatten it. So a rare column is shrunk only if its entries reach 1,024.
+    entries = np.where(
+        (nonzero < _RARE_SHARE * total) & (entries < _WELL_SCALED**4), np.minimum(entries, 1), entries
+    )
     size = np.sqrt(entries + penalty / per_row + empty)
-    scale = np.where((size > _BAND) | (size < 1 / _BAND), 1 / power_of_two(size), 1.0) * ~(empty & mix)
+    scale = np.where((size > _WELL_SCALED) | (size < 1 / _WELL_SCALED), 1 / power_of_two(size), 1.0) * ~(
+        empty & mix
+    )
     dependent = tuple(np.flatnonzero(empty & mix).tolist())
-    constant = sums / (squares + penalty + empty)  # Each column alone, and then no more than 1 on average.
+    # Fit a predictor of 1 with each column alone, then shrink the sum until its average is at most 1.
+    constant = sums / (squares + penalty + empty)
     constant /= max(1, constant.dot(sums) / total)
-    common = np.flatnonzero(held > total / 2)
+    common = np.flatnonzero(nonzero > total / 2)
     if design.implicit and not whole:  # Standardised already, and any change would fill the sparse rows.
         return Scaling(np.ones(p), length), constant
-    if not mix or (not whole and len(common) > _COMMON):
-        mean = np.where(held > total / 2, sums / total, 0.0)
+    if not mix or (not whole and len(common) > _MAX_COMMON_BLOCK):
+        mean = np.where(nonzero > total / 2, sums / total, 0.0)
         mean[(mean**2 < 0.9 * squares / total) | (not design.intercept)] = mean[-1] = 0
         if mean.any():
             far = np.flatnonzero(mean)
@@ -94,8 +101,8 @@ def _column_scaling(
                 np.sqrt((spread + penalty[far]) / total + (spread + penalty[far] == 0))
             )
         return Scaling(scale, length, shift=mean if mean.any() else None, dependent=dependent), constant
-    # Columns of 0 and 1 have no units or offsets, so they do not earn a second sweep.
-    if not whole and not np.allclose([squares[common], sums[common]], held[common], atol=0):
+    # Columns of 0 and 1 have no units or offsets, so they are not worth a second reduction.
+    if not whole and not np.allclose([squares[common], sums[common]], nonzero[common], atol=0):
         block = np.roll(common, design.intercept)
         R = world.combine(_triangle(f, weights, block), _stack)
     R /= np.sqrt(total)
@@ -105,7 +112,7 @@ def _column_scaling(
         not (always and whole)
         and kept.all()
         and (scale[block] == 1).all()
-        and singular[0] <= _CONDITION * singular[-1]
+        and singular[0] <= _WELL_CONDITIONED * singular[-1]
     ):
         return Scaling(scale, length, dependent=dependent), constant
     forward, backward = np.zeros((2, len(block), len(block)))
@@ -122,7 +129,7 @@ def _column_scaling(
 
 
 def _triangle(f: LinearModel, weights: Vector, block: NDArray[np.intp]) -> Matrix:
-    """R in RᵀR, this node's typical Hessian in these variables. Forming that would lose half the digits."""
+    """R such that RᵀR is this node's typical Hessian in `block`. Forming RᵀR would lose half the digits."""
     R, stride = np.diag(np.sqrt(f.penalty[block])), max(4 * len(block), (1 << 16) // (len(block) + 1))
     for first in range(0, f.design.count if len(block) else 0, stride):
         rows = slice(first, first + stride)
@@ -131,56 +138,17 @@ def _triangle(f: LinearModel, weights: Vector, block: NDArray[np.intp]) -> Matri
 
 
 def _stack(R: Matrix, rows: Matrix) -> Matrix:
+    """The triangular factor of R with further rows below it."""
     return qr(np.vstack([R, rows]), mode="r", check_finite=False)[0][: len(R)] if len(R) else R
 
 
 def _independent(R: Matrix) -> NDArray[np.bool_]:
-    """Which columns add something to those before them that were kept."""
+    """Which columns are linearly independent of the columns before them."""
     basis, kept = np.zeros((len(R), 0)), np.zeros(len(R), bool)
     for j, column in enumerate(R.T):
         rest = column - basis.dot(column.dot(basis))
         rest -= basis.dot(rest.dot(basis))
-        kept[j] = np.linalg.norm(rest) > _DEPENDENT * np.linalg.norm(column)
+        kept[j] = np.linalg.norm(rest) > _DEPENDENCE_TOLERANCE * np.linalg.norm(column)
         if kept[j]:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return kept
-
-
-def rescaled(f: LinearModel, scaling: Scaling) -> LinearModel:
-    """f(T·u), on a copy of the rows with T multiplied in, so that what cancels does so once, and exactly."""
-    scaling = scaling.single
-    scaled = copy.copy(f)
-    scaled.design = _transformed(f.design, scaling)
-    scaled.penalty, scaled.convexity = f.penalty * scaling.scale**2, 0.0
-    scaled.penalty[scaling.block] = 0
-    # A variable that T ignores gets a curvature of its own, so that the minimiser in u is unique.
-    scaled.penalty[list(scaling.dependent)] = _curvatures(f).sum()
-    root: Vector = np.sqrt(f.penalty[scaling.block])[:, None] * scaling.forward
-    scaled.block, scaled.block_penalty = scaling.block, root.T.dot(root)
-    if isinstance(scaled, Multinomial):
-        scaled.anchor = scaling.transposed(scaled.anchor)
-    return scaled
-
-
-def _transformed(design: Design, scaling: Scaling) -> Design:
-    block, scale = scaling.block, scaling.scale
-    if (
-        not len(block)
-        and scaling.shift is None
-        and not design.implicit
-        and (scale[design.width :] == 1).all()
-    ):
-        return design.scaled(scale[: design.width])
-    if scaling.shift is not None:
-        block = np.flatnonzero(scaling.shift)
-        dense = (design.columns(block) - scaling.shift[block]) * scale[block]
-    else:
-        dense = accurate_product(design.columns(block), scaling.forward)
-    rest = np.setdiff1d(np.arange(design.dim), block)
-    rows: Any = dense
-    if len(rest):
-        X = sp.hstack(
-            [sp.csr_array(design.X), sp.csr_array(np.ones((design.count, int(design.intercept))))], "csr"
-        )
-        rows = sp.hstack([sp.csr_array(dense), X[:, rest].multiply(scale[rest])], "csr")
-    return Design(rows[:, np.argsort(np.concatenate([block, rest]))])

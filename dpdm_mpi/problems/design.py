@@ -11,17 +11,18 @@ from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm.collectives import Collectives
+from dpdm_mpi.problems.scaling import Scaling, accurate_product
 
 # Above this share of stored entries, BLAS on a dense copy beats a sparse product, for about the same memory.
-_DENSE_FROM = 0.5
-_BLOCK_ENTRIES = 1 << 18
+_DENSE_ABOVE_DENSITY = 0.5
+_BLOCK_ENTRIES = 1 << 18  # The size of a temporary array, 2 MB.
 
 
 class Design:
     """The matrix [(X − 1·meanᵀ)/scale, 1], never formed. The intercept's column comes last."""
 
     def __init__(self, rows: Any, intercept: bool = False) -> None:
-        if sp.issparse(rows) and rows.nnz > _DENSE_FROM * rows.shape[0] * rows.shape[1]:
+        if sp.issparse(rows) and rows.nnz > _DENSE_ABOVE_DENSITY * rows.shape[0] * rows.shape[1]:
             rows = rows.toarray()
         self.X, self._XT = rows, rows.T  # The transpose is a view, but building one has a cost.
         self.count, self.width = rows.shape
@@ -30,7 +31,6 @@ class Design:
         self.mean, self.scale = np.zeros(self.width), np.ones(self.width)
         # The part of the mean that has not been taken out of X itself.
         self._shift = np.zeros(self.width)
-        self._plain = not intercept
 
     def standardize(self, world: Collectives, weights: Vector | None = None) -> None:
         """Give each column unit variance over all ranks' rows. Collective.
@@ -68,11 +68,11 @@ class Design:
 
     @property
     def implicit(self) -> bool:
-        """Whether sparse rows stand for centred ones."""
+        """Whether the stored rows are sparse and uncentred, so that each product must subtract the means."""
         return bool(self._shift.any())
 
     def columns(self, chosen: NDArray[np.intp], rows: slice = slice(None)) -> Matrix:
-        """Some of the matrix, dense."""
+        """The chosen columns of the chosen rows, as a dense array."""
         own, part = chosen < self.width, self.X[rows]
         block = np.ones((part.shape[0], len(chosen)))
         part = part[:, chosen[own]]
@@ -80,30 +80,38 @@ class Design:
         return block
 
     def sample(self, rows: NDArray[np.intp]) -> "Design":
+        """The design of these rows alone."""
         part = copy.copy(self)
         part.X, part.count = self.X[rows], len(rows)
         part._XT = part.X.T
         return part
 
-    def scaled(self, scale: Vector) -> "Design":
-        """With each column but the intercept's multiplied. Sparse rows share their indices with these."""
-        X = self.X
-        if not sp.issparse(X):
-            return Design(X * scale, self.intercept)
-        values = scale[X.indices]
-        values *= X.data
-        # SciPy sorts other rows in place, which would leave one of the two with the wrong indices.
-        rows = sp.csr_array((values, X.indices, X.indptr), X.shape, copy=not X.has_canonical_format)
-        return Design(rows, self.intercept)
+    def transformed(self, scaling: Scaling) -> "Design":
+        """This matrix times the change of variables T. Columns that T only scales stay sparse."""
+        block = scaling.block if scaling.shift is None else np.flatnonzero(scaling.shift)
+        scale, ones = np.split(scaling.scale, [self.width])
+        if not len(block) and (ones == 1).all():
+            return Design(_scaled_columns(self.X, scale), self.intercept)
+        if scaling.shift is None:
+            mixed = accurate_product(self.columns(block), scaling.forward)
+        else:
+            mixed = (self.columns(block) - scaling.shift[block]) * scaling.scale[block]
+        if len(block) == self.dim:
+            return Design(mixed[:, np.argsort(block)])
+        # The mixed columns are appended, and then chosen in place of the columns that they replace.
+        order = np.arange(self.dim)
+        order[block] = self.dim + np.arange(len(block))
+        parts = _scaled_columns(self.X, scale), np.tile(ones, (self.count, 1)), mixed
+        return Design(sp.hstack([*map(sp.csr_array, parts)], "csr")[:, order])
 
     def _blocks(self) -> Iterator[tuple[slice, Any]]:
-        """Of sparse rows, for work that would otherwise hold the data twice."""
+        """Sparse rows a block at a time, for work that would otherwise hold the data twice."""
         stride = max(1, self.count * _BLOCK_ENTRIES // (8 * self.X.nnz + 1))
         for first in range(0, self.count, stride):
             yield slice(first, first + stride), self.X[first : first + stride]
 
     def nonzeros(self, weights: Vector) -> Vector:
-        """The weight of the rows that have each column."""
+        """For each column, the total weight of the rows in which it is not zero."""
         X = self.X
         if sp.issparse(X):
             held = np.zeros(self.width)
@@ -122,21 +130,18 @@ class Design:
             squares = np.einsum("ij,ij->i", self.X, self.X)
         return float(np.sqrt(squares.max(initial=0) + self.intercept) + np.linalg.norm(self._shift))
 
-    def times(self, z: Vector) -> Vector:
-        """(p,) to (rows,), or (p, k) to (rows, k), as a new array."""
-        if self._plain:
+    def times(self, z: Vector) -> Matrix:
+        """The linear predictor, as a new array: (rows,), or (rows, k) if z holds k sets of coefficients."""
+        z = z if len(z) == self.dim else z.reshape(-1, self.dim).T
+        if not self.intercept:
             return self.X @ z
-        margins = self.X @ z[:-1]
-        margins += z[-1] - self._shift.dot(z[:-1])
-        return margins
-
-    def margins(self, z: Vector) -> Matrix:
-        """(rows,) for one set of coefficients, and (rows, k) for k sets, one after another."""
-        return self.times(z if len(z) == self.dim else z.reshape(-1, self.dim).T)
+        eta = self.X @ z[:-1]
+        eta += z[-1] - self._shift.dot(z[:-1])
+        return eta
 
     def transposed_times(self, r: Vector) -> Vector:
         """(rows,) to (p,), or (rows, k) to (p, k), as a new array."""
-        if self._plain:
+        if not self.intercept:
             return self._XT @ r
         total = r.sum(axis=0)
         return np.concatenate([self._XT @ r - np.multiply.outer(self._shift, total), [total]])
@@ -155,7 +160,7 @@ class Design:
                 block = block.toarray() if sp.issparse(block) else block.copy()
                 block *= root[first : first + stride, None]
                 core += block.T @ block
-        if self._plain:
+        if not self.intercept:
             return core
         last = self.transposed_times(weights)
         core -= np.outer(self._shift, self._XT @ weights) + np.outer(last[:-1], self._shift)
@@ -168,16 +173,26 @@ class Design:
                 diagonal += block.power(2).T @ weights[rows]
         else:
             diagonal = np.einsum("k,kj,kj->j", weights, self.X, self.X)
-        if self._plain:
+        if not self.intercept:
             return diagonal
         diagonal += self._shift * (self._shift * weights.sum() - 2 * (self._XT @ weights))
         return np.append(np.maximum(diagonal, 0), weights.sum())
 
     def to_original(self, z: Vector) -> Vector:
-        """The weights that make the same predictions from the rows as they were read."""
+        """The coefficients that make the same predictions from the rows as they were read."""
         w = z[: self.width] / self.scale
         return np.append(w, z[-1] - self.mean.dot(w)) if self.intercept else w
 
     def from_original(self, w: Vector) -> Vector:
         z = w[: self.width] * self.scale
         return np.append(z, w[-1] + self.mean.dot(w[:-1])) if self.intercept else z
+
+
+def _scaled_columns(X: Any, scale: Vector) -> Any:
+    """X·diag(scale). A sparse result shares its indices with X, so its values are all that is allocated."""
+    if not sp.issparse(X):
+        return X * scale
+    values = scale[X.indices]
+    values *= X.data
+    # SciPy sorts unsorted indices in place, which would corrupt the other matrix if they were shared.
+    return sp.csr_array((values, X.indices, X.indptr), X.shape, copy=not X.has_canonical_format)

@@ -36,11 +36,11 @@ class Problem:
     names: tuple[str, ...] | None = None
     warm: bool = False  # Some rank starts away from 0.
     term_spec: TermSpec = field(default_factory=TermSpec)
-    term: Term | None = None  # Beside Σf_i, in the objective's variables.
+    term: Term | None = None  # The non-smooth term that is added to Σf_i, in the objective's variables.
 
     @property
     def identity(self) -> dict[str, Any]:
-        """`defining`, once a sweep has brought its fingerprints."""
+        """`defining`, with the fingerprints filled in. A reduction must have delivered them."""
         return {key: item.value if isinstance(item, Pending) else item for key, item in self.defining.items()}
 
     @property
@@ -51,19 +51,21 @@ class Problem:
         return replace(self, spec=replace(self.spec, preset=preset))
 
     def with_term(self, spec: TermSpec) -> Problem:
-        term, defining = spec.build(self._weights()), self.defining | spec.record(self.objective.dim)
-        if isinstance(term, Separable):  # Bounds are in the user's units, and the penalty goes with the L2.
-            unit = np.where(self._weights(), self.from_original(self._weights().astype(float)), 1.0)
+        term, defining = spec.build(self._not_intercepts()), self.defining | spec.record(self.objective.dim)
+        if isinstance(term, Separable):  # Bounds are in the user's units. L1, like L2, is not converted.
+            unit = np.where(
+                self._not_intercepts(), self.from_original(self._not_intercepts().astype(float)), 1.0
+            )
             term = replace(term, low=term.low * unit, high=term.high * unit)
         return replace(self, title=self.title + spec.title(), defining=defining, term_spec=spec, term=term)
 
-    def _weights(self) -> Mask:
-        """The variables that are not intercepts."""
+    def _not_intercepts(self) -> Mask:
+        """The variables to which an L1 penalty and bounds apply."""
         return np.ones(self.objective.dim, bool)
 
     def within_bounds(self, w: Vector) -> Vector:
-        """For a result in the user's units, which a change of units may have rounded past a bound."""
-        term = self.term_spec.build(self._weights()) if self.term_spec.bounds else None
+        """Clip a result in the user's units, since the change of units may have rounded it past a bound."""
+        term = self.term_spec.build(self._not_intercepts()) if self.term_spec.bounds else None
         return term.clip(w) if isinstance(term, Separable) else w
 
     @property
@@ -72,8 +74,9 @@ class Problem:
         return math.inf if self.objective.convexity else 300
 
     def find_scaling(self, world: Collectives) -> Scaling:
-        """Collective."""
-        # The quadratic's eigenvectors are random, so no variable stands out. A prox knows no other units.
+        """The change of variables under which the problem is well scaled. Collective."""
+        # The quadratic's eigenvectors are random, so its variables are scaled alike already. A user's prox
+        # works only in the user's units.
         if self.spec.problem == "quadratic" or self.term_spec.prox:
             return Scaling(np.ones(self.objective.dim), self.objective.dim**0.5)
         return probe_scaling(self.objective, self.x0, world, mix=not self.term)
@@ -97,7 +100,7 @@ class Problem:
         return w
 
     def scores(self, w: Vector, world: Collectives) -> dict[str, Pending[Any]]:
-        """Losses and accuracies of a solution in the original units."""
+        """The training and test scores of a solution in the original units, queued for the next reduction."""
         return {}
 
 

@@ -1,36 +1,61 @@
-"""Linear models on one rank's rows: what all losses share, and those with one margin a row."""
+"""A family's loss on one rank's rows, as an objective.
 
-from abc import abstractmethod
+f = linear_model(FAMILIES["logistic"], Design(X), y, reg=1.0)
+f.gradient(z)
+"""
+
+from __future__ import annotations
+
+import copy
+import math
 
 import numpy as np
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
 from dpdm_mpi.problems.design import Design
+from dpdm_mpi.problems.family import Family
 from dpdm_mpi.problems.objective import Objective, Operator, counted
-from dpdm_mpi.problems.scaling import ROUNDING
+from dpdm_mpi.problems.scaling import ROUNDING, Scaling
 
-_ROWS_A_COLUMN = 200
+_SAMPLED_ROWS_PER_VARIABLE = 200  # Enough for a Hessian's eigenvalues to within some tens of percent.
+_BLOCK_ENTRIES = 1 << 19  # The size of a temporary array, 4 MB.
+
+
+def linear_model(
+    family: Family,
+    design: Design,
+    targets: Vector,
+    weight: float | Vector = 1.0,
+    reg: float = 0.0,
+    classes: int = 1,
+    centred: bool = True,
+) -> LinearModel:
+    """The objective for any family. `classes` and `centred` apply only to one that takes several classes."""
+    if family.target.several:
+        return MulticlassModel(family, design, targets, weight, reg, classes, centred)
+    return (LinearModel if family.curvature_rate else Ridge)(family, design, targets, weight, reg)
 
 
 class LinearModel(Objective):
-    """f_i = Σ w·loss(margins, y) + (reg/2)‖z‖². An intercept is not penalised.
+    """f_i(z) = Σ weight·loss(aᵀz, y) + (reg/2)‖z‖² over the rows a. An intercept is not penalised.
 
-    w is one number for all rows, or a positive one for each. z holds `copies` sets of coefficients, one after
-    another, and the penalty's arrays describe one set.
+    `weight` is one number for all rows, or a positive number for each row. z holds `copies` sets of
+    coefficients, one after another, and the penalty's arrays describe one set. This class has one set.
     """
 
     has_hessian = True
+    copies = 1
 
     def __init__(
-        self, design: Design, targets: Vector, weight: float | Vector = 1.0, reg: float = 0.0, copies: int = 1
+        self, family: Family, design: Design, targets: Vector, weight: float | Vector, reg: float
     ) -> None:
-        self.design, self.targets, self.weight, self.copies = design, targets, weight, copies
-        self.dim = copies * design.dim
+        self.family, self.design, self.targets, self.weight = family, design, targets, weight
+        self.dim = self.copies * design.dim
         self.penalty = np.full(design.dim, reg)
         self.penalty[design.width :] = 0
         self.convexity = 0.0 if design.intercept else reg
-        # In scaled variables the penalty couples some of them: this matrix is its Hessian there.
+        # After a change of variables, the penalty couples the variables in `block` through this Hessian.
         self.block, self.block_penalty = np.zeros(0, np.intp), np.zeros((0, 0))
 
     @property
@@ -38,15 +63,97 @@ class LinearModel(Objective):
         """Which of the problem's own variables are intercepts."""
         return np.tile(np.arange(self.design.dim) >= self.design.width, self.copies)
 
-    @abstractmethod
-    def typical(self) -> tuple[Vector | float, Vector | float]:
-        """What the targets alone suggest for each row's loss″, and for the length of its margins."""
+    @property
+    def _weights(self) -> Vector:
+        return np.broadcast_to(self.weight, self.design.count)
+
+    def typical(self) -> tuple[Vector, Vector | float]:
+        """Guesses at each row's weighted loss″, and at the size of its linear predictor."""
+        curvatures, sizes = self.family.typical(self.targets, self.copies)
+        return self._weights * curvatures, sizes
+
+    def rescaled(self, scaling: Scaling) -> LinearModel:
+        """f(T·u). T is multiplied into a copy of the rows, so cancellation happens once, and accurately."""
+        scaling = scaling.single
+        scaled = copy.copy(self)
+        scaled.design = self.design.transformed(scaling)
+        scaled.penalty, scaled.convexity = self.penalty * scaling.scale**2, 0.0
+        scaled.penalty[scaling.block] = 0
+        # A variable that T ignores gets a curvature of its own, so that the minimiser in u is unique.
+        scaled.penalty[list(scaling.dependent)] = self.typical()[0].sum()
+        root: Vector = np.sqrt(self.penalty[scaling.block])[:, None] * scaling.forward
+        scaled.block, scaled.block_penalty = scaling.block, root.T.dot(root)
+        return scaled
+
+    def gradient(self, x: Vector) -> Vector:
+        ACTIVITY.gradients += 1
+        slopes = self.family.slopes(self.design.times(x), self.targets)
+        slopes *= self.weight
+        g = self.design.transposed_times(slopes)
+        g += self._penalty_times(x)
+        return g
+
+    def _curvatures(self, x: Vector) -> Vector:
+        """Each row's weighted loss″."""
+        return self.weight * self.family.curvatures(self.design.times(x), self.targets)
+
+    def hessian_operator(self, x: Vector) -> Operator:
+        design, weights = self.design, self._curvatures(x)
+        return counted(lambda d: design.transposed_times(weights * design.times(d)) + self._penalty_times(d))
+
+    def hessian(self, x: Vector) -> Matrix:
+        ACTIVITY.hessians += 1
+        return self._with_penalty(self.design.gram(self._curvatures(x)))
+
+    def rough_hessian(self, x: Vector) -> Matrix:
+        """From a sample of the rows. The true diagonal makes up for rare columns that the sample misses."""
+        count, sampled = self.design.count, _SAMPLED_ROWS_PER_VARIABLE * self.dim
+        if count < 4 * sampled:
+            return self.hessian(x)
+        rows = np.sort(np.random.default_rng(0).choice(count, sampled, replace=False))
+        sample = copy.copy(self)
+        sample.design, sample.targets = self.design.sample(rows), self.targets[rows]
+        sample.weight = count / sampled * self._weights[rows]
+        H = sample.hessian(x)
+        np.fill_diagonal(H, np.maximum(H.diagonal(), self.hessian_diagonal(x)))
+        return H
+
+    def hessian_diagonal(self, x: Vector) -> Vector:
+        return np.concatenate([*map(self._diagonal, np.atleast_2d(self._curvatures(x)))])
 
     def curvature_floor(self) -> Vector:
         return np.tile(self.penalty, self.copies)
 
+    def curvature_rate(self) -> float:
+        rate = self.family.curvature_rate
+        return rate * self.design.longest_row if 0 < rate < math.inf else rate
+
+    def gradient_noise(self, x: Vector, g: Vector) -> Vector:
+        eta = self.design.times(x)
+        errors = self.family.slope_errors(eta, self.targets)
+        # Each addition rounds a partial sum, which grows as the root of the number of terms.
+        variances = 4 * errors**2 + (1 + self.design.count / 6) * self.family.slopes(eta, self.targets) ** 2
+        summed = [self.design.gram_diagonal(self.weight**2 * own) for own in np.atleast_2d(variances.T)]
+        return ROUNDING * (np.sqrt(np.concatenate(summed)) + np.abs(g))
+
+    def separation(self, direction: Vector) -> Matrix:
+        sides, moves = self.family.unbounded_side(self.targets), self.design.times(direction)
+        gains = np.maximum(sides * moves, 0)
+        along = [[gains.sum()], [(np.abs(moves) - gains).sum()]]
+        return np.hstack([along, self._separation_by_variable(sides)])
+
+    def _separation_by_variable(self, sides: Vector) -> Matrix:
+        """`separation` along each variable, both ways. A row gains as its predictor moves to its side."""
+        if self.design.implicit:
+            return np.zeros((2, 0))
+        X, has_side = self.design.X, np.abs(sides)
+        sizes = abs(X).T
+        total, signed, fixed = sizes @ has_side, X.T @ sides, 2 * (sizes @ (1 - has_side))
+        up, down = total + signed, total - signed
+        return np.block([[up, down], [down + fixed, up + fixed]])
+
     def _penalty_times(self, x: Matrix) -> Matrix:
-        """For one set of coefficients, or one in each row."""
+        """The penalty's gradient, for one set of coefficients or for one set in each row of x."""
         product = self.penalty * x
         if len(self.block):
             product[..., self.block] += x[..., self.block].dot(self.block_penalty)
@@ -57,169 +164,99 @@ class LinearModel(Objective):
         H[np.ix_(self.block, self.block)] += self.block_penalty
         return H
 
-    def _diagonal(self, weights: Vector) -> Vector:
-        diagonal = self.design.gram_diagonal(weights) + self.penalty
+    def _diagonal(self, curvatures: Vector) -> Vector:
+        """The Hessian's diagonal for one set of coefficients."""
+        diagonal = self.design.gram_diagonal(curvatures) + self.penalty
         diagonal[self.block] += self.block_penalty.diagonal()
         return diagonal
 
-    def _sample(self) -> np.ndarray | None:
-        """Rows enough for a rough Hessian, if that is far fewer than all."""
-        count, sampled = self.design.count, _ROWS_A_COLUMN * self.dim
-        if count < 4 * sampled:
-            return None
-        return np.sort(np.random.default_rng(0).choice(count, sampled, replace=False))
 
-    def _noise(self, slopes: Vector, shifts: Vector) -> Vector:
-        """In Σ w·slope·a, where rounding moves each slope by about its shift times the unit roundoff."""
-        # Each addition rounds a partial sum, which grows as the root of the number of terms.
-        squares = 4 * shifts**2 + (1 + self.design.count / 6) * slopes**2
-        return np.sqrt(self.design.gram_diagonal(self.weight**2 * squares))
-
-    def _single_variables(self, signs: Vector) -> Matrix:
-        """`separation` along each variable, both ways. A row gains by a margin of its sign, if any."""
-        if self.design.implicit:
-            return np.zeros((2, 0))
-        X, either = self.design.X, np.abs(signs)
-        sizes = abs(X).T
-        total, signed, fixed = sizes @ either, X.T @ signs, 2 * (sizes @ (1 - either))
-        up, down = total + signed, total - signed
-        return np.block([[up, down], [down + fixed, up + fixed]])
+class Ridge(LinearModel):
+    """A linear model whose Hessian is constant."""
 
 
-class Regression(LinearModel):
-    """A loss of the one margin aᵀz."""
+class MulticlassModel(LinearModel):
+    """A softmax model, with one set of coefficients z_k and one linear predictor aᵀz_k for each class.
 
-    @abstractmethod
-    def losses(self, margins: Vector) -> Vector: ...
+    The loss stays the same when one vector is added to every z_k, so a term is added that picks the minimiser
+    whose z_k sum to 0. An L2 penalty picks the same minimiser, so the term is 0 there and changes no result.
+    The term is ½·(mean of the aᵀz_k)² in each row. It has the same form in any variables, and gives the
+    Hessian at 0 the same block for each class.
 
-    @abstractmethod
-    def slopes(self, margins: Vector) -> Vector:
-        """Each row's loss′. May overwrite `margins`."""
+    A non-smooth term picks other coefficients. With `centred` off, only the intercepts are made to sum to 0,
+    by the term ½·(anchorᵀ·Σ z_k)².
+    """
 
-    @abstractmethod
-    def curvatures(self, margins: Vector) -> Vector:
-        """Each row's loss″."""
+    def __init__(
+        self,
+        family: Family,
+        design: Design,
+        targets: Vector,
+        weight: float | Vector,
+        reg: float,
+        classes: int,
+        centred: bool,
+    ) -> None:
+        self.copies = classes
+        super().__init__(family, design, targets, weight, reg)
+        self._centring = centred / classes**2
+        self.anchor = np.zeros(design.dim)
+        self.anchor[design.width :] = 0.0 if centred else math.sqrt(self._weights.sum()) / classes
+
+    def rescaled(self, scaling: Scaling) -> LinearModel:
+        anchored = copy.copy(self)
+        anchored.anchor = scaling.single.transposed(self.anchor)
+        return LinearModel.rescaled(anchored, scaling)
+
+    def _gradient_from(self, slopes: Matrix, eta: Matrix, x: Vector) -> Vector:
+        """Xᵀ·slopes, weighted, plus the gradient at x of the quadratic terms. `eta` belongs to x."""
+        slopes += self._centring * eta.sum(axis=1, keepdims=True)
+        slopes *= self._weights[:, None]
+        Z = x.reshape(self.copies, -1)
+        quadratic = self._penalty_times(Z) + Z.dot(self.anchor).sum() * self.anchor
+        return (quadratic + self.design.transposed_times(slopes).T).ravel()
 
     def gradient(self, x: Vector) -> Vector:
         ACTIVITY.gradients += 1
-        slopes = self.slopes(self.design.times(x))
-        slopes *= self.weight
-        g = self.design.transposed_times(slopes)
-        g += self._penalty_times(x)
-        return g
+        eta = self.design.times(x)
+        return self._gradient_from(self.family.slopes(eta.copy(), self.targets), eta, x)
 
-    def _row_weights(self, x: Vector) -> Vector:
-        return self.weight * self.curvatures(self.design.times(x))
+    def _curvatures(self, x: Vector) -> Matrix:
+        """(classes, rows): the diagonal of each row's weighted Hessian, with the centring term."""
+        return self._weights * (self.family.curvatures(self.design.times(x), self.targets) + self._centring).T
 
     def hessian_operator(self, x: Vector) -> Operator:
-        design, weights = self.design, self._row_weights(x)
-        return counted(lambda d: design.transposed_times(weights * design.times(d)) + self._penalty_times(d))
+        probabilities = self.family.predict(self.design.times(x))
+
+        def product(d: Vector) -> Vector:
+            moves = self.design.times(d)
+            mean = np.einsum("ik,ik->i", probabilities, moves)
+            return self._gradient_from(probabilities * (moves - mean[:, None]), moves, d)
+
+        return counted(product)
 
     def hessian(self, x: Vector) -> Matrix:
         ACTIVITY.hessians += 1
-        return self._with_penalty(self.design.gram(self._row_weights(x)))
+        design, anchored = self.design, np.outer(self.anchor, self.anchor)
+        roots = np.sqrt(self._weights)[:, None] * self.family.predict(design.times(x))
+        H = np.tile(design.gram(self._centring * self._weights) + anchored, (self.copies, self.copies))
+        stride = max(64, _BLOCK_ENTRIES // self.dim)
+        for rows in (slice(first, first + stride) for first in range(0, design.count, stride)):
+            features = design.columns(np.arange(design.dim), rows)
+            products = (roots[rows, :, None] * features[:, None]).reshape(-1, self.dim)
+            H -= products.T @ products
+        for k, curvatures in enumerate(self._curvatures(x)):
+            block = slice(k * design.dim, (k + 1) * design.dim)
+            H[block, block] = self._with_penalty(design.gram(curvatures) + anchored)
+        return H
 
-    def rough_hessian(self, x: Vector) -> Matrix:
-        """From a sample of the rows. The true diagonal makes up for the rare columns that it misses."""
-        if (rows := self._sample()) is None:
-            return self.hessian(x)
-        ACTIVITY.hessians += 1
-        weights = self._row_weights(x)
-        H = self.design.sample(rows).gram(len(weights) / len(rows) * weights[rows])
-        np.fill_diagonal(H, np.maximum(H.diagonal(), self.design.gram_diagonal(weights)))
-        return self._with_penalty(H)
-
-    def hessian_diagonal(self, x: Vector) -> Vector:
-        return self._diagonal(self._row_weights(x))
-
-    def gradient_noise(self, x: Vector, g: Vector) -> Vector:
-        margins = self.design.times(x)
-        shifts = self._shifts(margins)
-        return ROUNDING * (self._noise(self.slopes(margins), shifts) + np.abs(g))
-
-    def _shifts(self, margins: Vector) -> Vector:
-        return self.curvatures(margins) * margins
-
-    def curvature_rate(self) -> float:
-        return self.design.longest_row  # |loss‴| ≤ loss″
-
-    def _separation(self, direction: Vector, signs: Vector) -> Matrix:
-        margins = self.design.times(direction)
-        gains = np.maximum(signs * margins, 0)
-        along = [[gains.sum()], [(np.abs(margins) - gains).sum()]]
-        return np.hstack([along, self._single_variables(signs)])
-
-
-class Logistic(Regression):
-    """loss = log(1 + exp(−y·aᵀz)) with y = ±1."""
-
-    def losses(self, margins: Vector) -> Vector:
-        return np.logaddexp(0, -self.targets * margins)
-
-    def slopes(self, margins: Vector) -> Vector:
-        # −y/(1 + exp(y·m)), in place. It is faster than scipy's expit, and overflow gives the right limit.
-        margins *= self.targets
-        with np.errstate(over="ignore"):
-            np.exp(margins, out=margins)
-        np.subtract(-1.0, margins, out=margins)
-        return np.divide(self.targets, margins, out=margins)
-
-    def curvatures(self, margins: Vector) -> Vector:
-        e = np.exp(-np.abs(margins))
-        return e / (1 + e) ** 2
-
-    def typical(self) -> tuple[float, float]:
-        return 0.25, 2.0
+    def _diagonal(self, curvatures: Vector) -> Vector:
+        return super()._diagonal(curvatures) + self.anchor**2
 
     def separation(self, direction: Vector) -> Matrix:
-        return self._separation(direction, self.targets)
-
-
-class Ridge(Regression):
-    """loss = ½(aᵀz − y)²."""
-
-    def losses(self, margins: Vector) -> Vector:
-        return (margins - self.targets) ** 2 / 2
-
-    def slopes(self, margins: Vector) -> Vector:
-        return np.subtract(margins, self.targets, out=margins)
-
-    def curvatures(self, margins: Vector) -> Vector:
-        return np.ones_like(margins)
-
-    def typical(self) -> tuple[float, Vector]:
-        return 1.0, self.targets
-
-    def curvature_rate(self) -> float:
-        return 0.0
-
-
-class Poisson(Regression):
-    """loss = exp(aᵀz) − y·aᵀz + y·log y − y, half the deviance. An overflow is left for the step to cut."""
-
-    def losses(self, margins: Vector) -> Vector:
-        y = self.targets
-        return self.curvatures(margins) - y + y * (np.log(y + (y == 0)) - margins)
-
-    def slopes(self, margins: Vector) -> Vector:
-        return np.subtract(self.curvatures(margins), self.targets, out=margins)
-
-    def curvatures(self, margins: Vector) -> Vector:
-        with np.errstate(over="ignore"):
-            return np.exp(margins)
-
-    def _shifts(self, margins: Vector) -> Vector:
-        return self.curvatures(margins) * (np.abs(margins) + 1)  # The exponential is itself rounded.
-
-    def typical(self) -> tuple[Vector, Vector]:
-        # A fitted mean lies between a row's count and the average. The least keeps rows of zeros in view.
-        average = self.targets.sum() / max(len(self.targets), 1)
-        means = (self.targets + (average or 1e-6)) / 2
-        return means, np.abs(np.log(means)) + 1
-
-    def separation(self, direction: Vector) -> Matrix:
-        """Only the loss of a count of 0 falls for ever."""
-        return self._separation(direction, -1.0 * (self.targets == 0))
-
-
-LOSSES: dict[str, type[Regression]] = {"logistic": Logistic, "ridge": Ridge, "poisson": Poisson}
+        """A row gains as the linear predictor of its own class rises above that of another."""
+        moves = self.design.times(direction)
+        leads = np.take_along_axis(moves, self.targets.astype(np.intp)[:, None], axis=1) - moves
+        along = [[np.maximum(leads, 0).sum()], [np.maximum(-leads, 0).sum()]]
+        sides = (np.where(self.targets == k, 1.0, -1.0) for k in range(self.copies))
+        return np.hstack([along, *map(self._separation_by_variable, sides)])

@@ -8,12 +8,13 @@ from typing import Any
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.options import Options, converted, number, one_of, option, switch, text
+from dpdm_mpi.problems.families import FAMILIES
+from dpdm_mpi.problems.family import Family
 
 PRESETS = ("quadratic", "mushrooms", "ijcnn1", "w8a", "a9a")
-LOSSES = ("logistic", "multinomial", "ridge", "poisson")
-_QUADRATIC = ("dim", "cond")
-_REGRESSION = ("reg", "loss_scale", "intercept", "standardize", "test")
-_KINDS = f"quadratic, {', '.join(LOSSES)} or MODULE:FUNCTION"
+_QUADRATIC_SETTINGS = ("dim", "cond")
+_REGRESSION_SETTINGS = ("reg", "loss_scale", "intercept", "standardize", "test")
+_KINDS = f"quadratic, {', '.join(FAMILIES)} or MODULE:FUNCTION"
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,16 @@ class ProblemSpec(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "problem", self.problem or ("logistic" if self.data else "quadratic"))
-        if self.problem not in ("quadratic", *LOSSES) and ":" not in self.problem:
+        if self.problem not in ("quadratic", *FAMILIES) and ":" not in self.problem:
             raise InputError(f"unknown {spell('problem')} {self.problem!r}; choose {_KINDS}")
         if self.preset not in (None, "quadratic") and self.problem == "quadratic":
             advice = f"name its data file with {spell('data')}"
             raise InputError(f"{spell('preset', self.preset)} holds settings only; {advice}")
+
+    @property
+    def family(self) -> Family:
+        """The loss of a problem that has data."""
+        return FAMILIES[self.problem]
 
     @property
     def loss_scale_in_force(self) -> str:
@@ -54,17 +60,23 @@ class ProblemSpec(Options):
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> ProblemSpec:
-        """As `take`, with `data` as a DataSpec, and refusing what would have no effect."""
+        """Like `take`, but it makes `data` a DataSpec, and refuses settings that would have no effect."""
         named = [name for name, value in given.items() if value is not None and value is not False]
         if "data" in named:
             given["data"] = DataSpec.take(given, path=converted("data", given["data"], text))
         elif stray := [field.name for field in DataSpec.fields() if field.name in named]:
             raise InputError(f"describes a data file, so it needs {spell('data')}", setting=stray[0])
         spec = cls.take(given)
-        kind, regression = spell("problem", spec.problem), spec.problem in LOSSES
+        kind, regression = spell("problem", spec.problem), spec.problem in FAMILIES
         if regression != bool(spec.data):
             raise InputError(f"{kind} {'needs' if regression else 'takes no'} {spell('data')}")
-        usable = _REGRESSION if regression else _QUADRATIC if spec.problem == "quadratic" else ()
-        if stray := [name for name in named if name in _QUADRATIC + _REGRESSION and name not in usable]:
+        usable = (
+            _REGRESSION_SETTINGS if regression else _QUADRATIC_SETTINGS if spec.problem == "quadratic" else ()
+        )
+        if stray := [
+            name
+            for name in named
+            if name in _QUADRATIC_SETTINGS + _REGRESSION_SETTINGS and name not in usable
+        ]:
             raise InputError(f"does not apply to {kind}", setting=stray[0])
         return spec

@@ -1,4 +1,4 @@
-"""A run folder's model: model.json says how rows become features, and solution.npy has their weights."""
+"""A run folder's model: model.json says how rows become features, and solution.npy has the coefficients."""
 
 import csv
 import dataclasses
@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.data.roles import ROLE_NAMES
 from dpdm_mpi.data.schema import Column, LabelMap, Schema
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.problems.spec import LOSSES, ProblemSpec
+from dpdm_mpi.problems.families import FAMILIES
+from dpdm_mpi.problems.family import Family
+from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.results.files import write_json
 from dpdm_mpi.results.folder import MODEL, SOLUTION, SUMMARY, WEIGHTS, read_summary
 from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.textio import plain_number
 
 FORMAT_VERSION = 1
-_READING = ("missing", "encoding", "separator", "decimal", "sheet", "label", "sample_weight")
+_READING = ("missing", "encoding", "separator", "decimal", "sheet", *ROLE_NAMES)
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    problem: str
+    family: Family
     intercept: bool
     schema: Schema
     reading: dict[str, Any]  # The data options of the fit that apply to other files too.
@@ -43,7 +46,7 @@ def read_model(folder: Path) -> tuple[Model, Summary]:
         cause = f"has no {SUMMARY}, so it holds no finished run" if folder.is_dir() else "is not a folder"
         raise InputError(f"{folder} {cause}")
     summary = read_summary(folder)
-    if (kind := summary.settings.problem.get("problem")) not in LOSSES:
+    if (kind := summary.settings.problem.get("problem")) not in FAMILIES:
         raise InputError(f"{folder} holds a run of {kind}, and only a fit to data can predict")
     path = folder / SOLUTION
     try:
@@ -55,7 +58,7 @@ def read_model(folder: Path) -> tuple[Model, Summary]:
             raise InputError(f"{path} has format version {record['format_version']}; upgrade dpdm-mpi")
         reading = {name: record["reading"].get(name) for name in _READING}
         model = Model(
-            record["problem"], record["intercept"], _schema(record["schema"]), reading, coefficients
+            FAMILIES[record["problem"]], record["intercept"], _schema(record["schema"]), reading, coefficients
         )
         dim = (model.schema.width + model.intercept) * (len(model.schema.classes) or 1)
     except InputError:
@@ -84,7 +87,10 @@ def _schema(record: dict[str, Any]) -> Schema:
 
 
 def _recovered(folder: Path, summary: Summary) -> dict[str, Any]:
-    """Release 0.1.0 wrote no model. Its summary lists 200 columns and categories, and weights.csv all."""
+    """The record of a run that has no model.json, as the first release wrote them.
+
+    Its summary lists at most 200 columns, and 200 categories of each. weights.csv names all the features.
+    """
     problem = summary.settings.problem
     details = dict(problem["schema"])
     schema = {key: details.pop(key) for key in ("format", "width", "index_base", "labels")}
@@ -116,7 +122,7 @@ def _recovered(folder: Path, summary: Summary) -> dict[str, Any]:
 
 
 def _completed(columns: list[dict[str, Any]], names: list[str]) -> list[dict[str, Any]]:
-    """With what the features' names add. Those of a category are COLUMN=TEXT."""
+    """The columns, completed from the features' names. A category's feature is named COLUMN=TEXT."""
     found, at = [], 0
     for column in columns:
         prefix, first = column["name"] + "=", at

@@ -10,11 +10,11 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.data.pieces import Piece, followed, pieces
+from dpdm_mpi.data.roles import LABEL, WEIGHT
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.multinomial import softmax
-from dpdm_mpi.problems.scores import Tally, tally
+from dpdm_mpi.problems.family import Classifier, Tally
 from dpdm_mpi.results.files import atomically
 from dpdm_mpi.results.folder import RESULT_FILES
 from dpdm_mpi.results.model import Model, read_model
@@ -22,8 +22,8 @@ from dpdm_mpi.textio import counted
 
 # Options that may differ from the fit's.
 READING = ("missing", "encoding", "separator", "decimal", "sheet", "date_format")
-_BINS = 1 << 14  # For the AUC. Nothing is sent here, so they can be many.
-_CELLS = 1 << 18  # Of the output, made at once.
+_AUC_BINS = 1 << 14  # More than in a fit, since no histogram is sent between ranks here.
+_CELLS_AT_ONCE = 1 << 18  # The most output cells that are held in memory.
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Predicted:
 
 
 def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **reading: Any) -> Predicted:
-    """`out` appears only once it is complete."""
+    """Write a prediction for each row of `data` to `out`, which appears only once it is complete."""
     if stray := sorted(reading.keys() - set(READING)):
         raise InputError("does not apply to predict", setting=stray[0])
     model, summary = read_model(run)
@@ -52,22 +52,23 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
         raise InputError("does not apply, since the fit has no column of dates", setting="date_format")
     spec = DataSpec.take(given, path=data, keep_totals=True)
     notes, rows, blank = dict[str, str](), 0, 0
+    family = model.family
     found: Tally | None = None
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         with atomically(out) as file:
             writer, order = csv.writer(file, lineterminator="\n"), _order(model)
             writer.writerow(["prediction", *(f"probability_{model.schema.class_names[k]}" for k in order)])
-            most = _CELLS // (len(order) + 1)
-            for piece in pieces(spec, model.schema, model.problem == "poisson", most, notes):
-                margins = Design(piece.features, model.intercept).margins(model.coefficients)
-                writer.writerows(_lines(model, order, margins, piece))
-                rows, blank = rows + len(margins), blank + int((~piece.usable).sum())
-                if (scored := piece.usable & np.isfinite(piece.targets + piece.weights)).any():
-                    own = tally(
-                        model.problem, margins[scored], piece.targets[scored], piece.weights[scored], _BINS
-                    )
-                    found = found.join(own) if found else own
+            most = _CELLS_AT_ONCE // (len(order) + 1)
+            for piece in pieces(spec, model.schema, family.target, most, notes):
+                eta = Design(piece.features, model.intercept).times(model.coefficients)
+                writer.writerows(_lines(model, order, eta, piece))
+                rows, blank = rows + len(eta), blank + int((~piece.usable).sum())
+                scored = piece.usable & np.isfinite([*piece.columns.values()]).all(axis=0)
+                if scored.any():
+                    y, w = piece.columns[LABEL][scored], piece.columns[WEIGHT][scored]
+                    own = family.tally(eta[scored], y, w, _AUC_BINS)
+                    found = family.join(found, own) if found else own
     except OSError as error:
         raise InputError(f"cannot write to {spell('out')} {out}: {error.strerror}") from error
     said = list(notes.values())
@@ -75,11 +76,11 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
         said.append(f"no prediction, but an empty line, for {counted(blank, 'row')} with empty cells")
     if found and (unscored := rows - blank - found.rows):
         said.append(f"not scored: {counted(unscored, 'row')} whose label or weight is missing or unknown")
-    return Predicted(rows, found.scores() if found else None, tuple(said))
+    return Predicted(rows, family.scores(found) if found else None, tuple(said))
 
 
 def _order(model: Model) -> list[int]:
-    """The classes' places, as their labels sort."""
+    """The classes' positions in the order of their labels, which is that of the output's columns."""
     labels, names = model.schema.labels, model.schema.class_names
     keys: Any = model.schema.classes or names
     if labels and not labels.against_rest and type(labels.negative[0]) is type(labels.positive):
@@ -88,14 +89,14 @@ def _order(model: Model) -> list[int]:
 
 
 @np.errstate(all="ignore")
-def _cells(model: Model, order: list[int], margins: Matrix) -> list[list[Any]]:
-    if not order:
-        return (np.exp(margins) if model.problem == "poisson" else margins)[:, None].tolist()
-    each = margins if margins.ndim > 1 else np.column_stack([np.zeros_like(margins), margins])
-    names, best = model.schema.class_names, each.argmax(axis=1).tolist()
-    return [[names[k], *shares] for k, shares in zip(best, softmax(each)[:, order].tolist(), strict=True)]
+def _cells(model: Model, order: list[int], eta: Matrix) -> list[list[Any]]:
+    predicted = model.family.predict(eta)
+    if not isinstance(model.family, Classifier):
+        return predicted[:, None].tolist()
+    names, likeliest = model.schema.class_names, model.family.likeliest(eta).tolist()
+    return [[names[k], *shares] for k, shares in zip(likeliest, predicted[:, order].tolist(), strict=True)]
 
 
-def _lines(model: Model, order: list[int], margins: Matrix, piece: Piece) -> Iterator[list[Any]]:
-    for cells, usable in zip(_cells(model, order, margins), piece.usable.tolist(), strict=True):
+def _lines(model: Model, order: list[int], eta: Matrix, piece: Piece) -> Iterator[list[Any]]:
+    for cells, usable in zip(_cells(model, order, eta), piece.usable.tolist(), strict=True):
         yield cells if usable else [""] * len(cells)

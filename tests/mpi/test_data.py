@@ -15,6 +15,7 @@ from dpdm_mpi.data import partition as partitions
 from dpdm_mpi.data.expansion import host_copy
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import npz, stream, table_rows
+from dpdm_mpi.data.roles import NUMBERS, SEVERAL_CLASSES, TWO_CLASSES
 from dpdm_mpi.data.spec import PARTITIONS, DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -93,7 +94,7 @@ def test_partitions(world, write, small_batches, partition, layout, count, class
     if not classify:
         y = rng.choice([-1e300, -2.5, -0.0, 0.0, 1.0, np.nextafter(1, 2), 7e9], count)
     path, label = saved(layout, X, y, write)
-    shard = load(DataSpec(path, partition, label), world, classify)
+    shard = load(DataSpec(path, partition, label), world, TWO_CLASSES if classify else NUMBERS)
     own = own_rows(partition, y, world)
     assert np.array_equal(dense(shard), X[own])
     assert np.array_equal(shard.targets, (2 * y - 3 if classify else y)[own])
@@ -101,7 +102,7 @@ def test_partitions(world, write, small_batches, partition, layout, count, class
 
 
 def test_index_zero_on_one_rank_sets_the_base_for_all(world, write):
-    shard = load(DataSpec(write("1 1:5\n" * 11 + "2 0:5\n")), world, True)
+    shard = load(DataSpec(write("1 1:5\n" * 11 + "2 0:5\n")), world, TWO_CLASSES)
     assert np.array_equal(dense(shard), np.array([[0, 5]] * 11 + [[5, 0]])[world.rank :: world.size])
 
 
@@ -110,18 +111,20 @@ def test_categories_and_fill_values_are_those_of_one_rank(world, write, small_ba
     values = np.random.default_rng(0).normal(size=40) * 10.0 ** np.arange(-20, 20)
     lines = [f"{v if k % 7 else ''},{'abb'[k % 3] if k % 9 else ''},1,{k % 2}" for k, v in enumerate(values)]
     spec = DataSpec(write("\n".join(["u,v,w,y", *lines, "1,rare,1,0"])), label="y", missing=missing)
-    shard, whole = load(spec, world, True), load(spec, Collectives(), True)
+    shard, whole = load(spec, world, TWO_CLASSES), load(spec, Collectives(), TWO_CLASSES)
     assert (shard.schema, shard.notes, shard.total_rows) == (whole.schema, whole.notes, whole.total_rows)
     assert np.array_equal(dense(shard), dense(whole)[world.rank :: world.size])
 
-    test = load_like(write("y,w,v,u\n1,1,rare,2\n1,1,new,3\n", "test"), spec, shard.schema, world)
+    test = load_like(
+        write("y,w,v,u\n1,1,rare,2\n1,1,new,3\n", "test"), spec, shard.schema, world, TWO_CLASSES
+    )
     assert dense(test).tolist() == [[2, 0, 0, 1, 1], [3, 0, 0, 0, 1]][world.rank :: world.size]
     assert "'new'" in test.notes[-1]
 
 
 def test_a_libsvm_file_for_each_rank(world, write):
     write(f"{world.rank} {world.rank + 1}:3\n" * (world.rank + 1), f"part{world.rank}")
-    shard = load(DataSpec(write("", "part") + "{rank}", positive="0"), world, True)
+    shard = load(DataSpec(write("", "part") + "{rank}", positive="0"), world, TWO_CLASSES)
     assert np.array_equal(dense(shard), 3 * np.eye(world.size)[[world.rank] * (world.rank + 1)])
     assert set(shard.targets) == {-1 if world.rank else 1}
     assert shard.total_rows == sum(range(world.size + 1))
@@ -134,10 +137,10 @@ def test_files_that_count_from_0_and_from_1(world, write):
     with pytest.raises(
         InputError, match=r"part1: .* from 1 to 2, but those of .* from 0 to 1.*--index-base 0"
     ):
-        load(DataSpec(path), world, True)
-    assert load(DataSpec(path, index_base=0), world, True).schema.width == 3
+        load(DataSpec(path), world, TWO_CLASSES)
+    assert load(DataSpec(path, index_base=0), world, TWO_CLASSES).schema.width == 3
     write("1 1:3\n" if world.rank == 1 else "0 0:1 1:3\n", f"part{world.rank}")
-    assert any("part1 has no index 0" in note for note in load(DataSpec(path), world, True).notes)
+    assert any("part1 has no index 0" in note for note in load(DataSpec(path), world, TWO_CLASSES).notes)
 
 
 @pytest.mark.mpi(min_size=2)
@@ -146,7 +149,7 @@ def test_files_that_count_from_0_and_from_1(world, write):
 )
 def test_sites_that_spell_codes_differently(world, write, other):
     write(other if world.rank == 1 else "k,w,y\n1,M,0\n2.5,F,1\n", f"part{world.rank}")
-    shard = load(DataSpec(write("", "part") + "{rank}", label="y", categorical=("k",)), world, True)
+    shard = load(DataSpec(write("", "part") + "{rank}", label="y", categorical=("k",)), world, TWO_CLASSES)
     assert (shard.schema.names[:3], dense(shard)[:, :2].tolist()) == (
         ("k=1", "k=2.5", "w=F"),
         [[1, 0], [0, 1]],
@@ -159,7 +162,11 @@ def test_sites_that_name_their_classes_differently(world, write):
     def site(usual, odd, several):
         labels = odd if world.rank == 1 else usual
         write("a,y\n" + "".join(f"1,{label}\n" for label in labels), f"part{world.rank}")
-        return load(DataSpec(write("", "part") + "{rank}", label="y"), world, True, several)
+        return load(
+            DataSpec(write("", "part") + "{rank}", label="y"),
+            world,
+            SEVERAL_CLASSES if several else TWO_CLASSES,
+        )
 
     with pytest.raises(InputError, match=r"letter case: .*part0 has \('a', 'b', 'c'\), .*part1 has \('A'"):
         site("abc", "ABC", True)
@@ -175,13 +182,15 @@ def test_a_line_to_skip_is_named_with_its_site(world, write):
     write("a,y\n1,0\n" + ("x,1\n" if world.rank == 1 else "2,1\n") + "3,1\n", f"part{world.rank}")
     path = write("", "part") + "{rank}"
     fault, _ = counted_load(world, DataSpec(path, label="y"))
-    shard = load(DataSpec(path, label="y", skip_lines=(fault.split("add: --skip-lines ")[1],)), world, True)
+    shard = load(
+        DataSpec(path, label="y", skip_lines=(fault.split("add: --skip-lines ")[1],)), world, TWO_CLASSES
+    )
     assert shard.total_rows == 3 * world.size - 1
 
 
 def test_tables_of_the_ranks_are_matched_by_column_name(world, write):
     write(["a,b,y\n1.5,x,7\n", "y;b;a\n7;z;1,5\n", "b,a,y\n"][world.rank % 3], f"part{world.rank}")
-    shard = load(DataSpec(write("", "part") + "{rank}", label="y"), world, False)
+    shard = load(DataSpec(write("", "part") + "{rank}", label="y"), world, NUMBERS)
     assert shard.schema.names == ("a", "b=x", "b=z")[: 1 + min(world.size, 2)]
     expected = [[[1.5, 1, 0]], [[1.5, 0, 1]], []][world.rank % 3]
     assert dense(shard).tolist() == [row[: shard.schema.width] for row in expected]
@@ -201,7 +210,7 @@ def test_tables_of_the_ranks_are_matched_by_column_name(world, write):
 )
 def test_every_rank_reports_the_earliest_fault(world, write, text, options, cause):
     with pytest.raises(InputError, match=cause):
-        load(DataSpec(write(text), **options), world, True)
+        load(DataSpec(write(text), **options), world, TWO_CLASSES)
 
 
 @pytest.mark.parametrize(
@@ -218,7 +227,7 @@ def test_a_last_rank_with_another_file_stops_all(world, write, tmp_path, odd, na
     if text := odd if world.rank == world.size - 1 else "a,y\n1,0\n":
         write(text, name.format(rank=world.rank))
     with pytest.raises(InputError, match=cause):
-        load(DataSpec(str(tmp_path / name), label="y"), world, False)
+        load(DataSpec(str(tmp_path / name), label="y"), world, NUMBERS)
 
 
 def test_memory_follows_the_share_and_not_the_file(world, write, monkeypatch):
@@ -227,7 +236,7 @@ def test_memory_follows_the_share_and_not_the_file(world, write, monkeypatch):
     spec = DataSpec(write(f"1 {row}\n2 {row}\n" * 600), "by-label")
     tracemalloc.start()
     try:
-        features = load(spec, world, True).features
+        features = load(spec, world, TWO_CLASSES).features
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -244,17 +253,17 @@ def test_a_host_expands_a_compressed_file_once(world, shared_path):
     world.flush()
     with host_copy(str(path), world) as copy, open(copy, "rb") as file:
         assert set(world.allgather((copy, file.read()))) == {(copy, text)}
-    shard = load(DataSpec(str(path)), world, True)
+    shard = load(DataSpec(str(path)), world, TWO_CLASSES)
     assert dense(shard)[:, 0].tolist() == list(range(1, 51))[world.rank :: world.size]
     with pytest.raises(InputError, match=r"cut\.bz2: the compressed data is damaged"):
-        load(DataSpec(str(path.with_stem("cut"))), world, True)
+        load(DataSpec(str(path.with_stem("cut"))), world, TWO_CLASSES)
 
 
 def counted_load(world, spec, classify=True):
     """The shard or the fault, and the calls made for it."""
     world.along_edges, before = True, world.calls
     try:
-        result = load(spec, world, classify)
+        result = load(spec, world, TWO_CLASSES if classify else NUMBERS)
     except InputError as error:
         result = str(error)
     calls = world.calls - before
@@ -302,7 +311,7 @@ def test_by_label_with_more_targets_than_bins(world, write, monkeypatch):
     rng = np.random.default_rng(1)
     y = rng.permutation(np.r_[rng.normal(size=300), 1 + np.arange(300) * 2e-16, np.ones(100)])
     path, _ = saved("libsvm", np.arange(1.0, 701)[:, None], y, write)
-    shard = load(DataSpec(path, "by-label"), world, False)
+    shard = load(DataSpec(path, "by-label"), world, NUMBERS)
     assert np.array_equal(dense(shard)[:, 0] - 1, own_rows("by-label", y, world))
 
 
@@ -369,7 +378,7 @@ def test_spans_of_different_files_are_refused(world, write, small_batches, chang
     text = "".join(SVM)
     path = write(text.replace(*change) if world.rank == world.size - 1 else text)
     with pytest.raises(InputError, match="see different content"):
-        load(DataSpec(path, "contiguous"), world, True)
+        load(DataSpec(path, "contiguous"), world, TWO_CLASSES)
 
 
 @pytest.mark.mpi(min_size=2)
@@ -377,7 +386,7 @@ def test_spans_of_different_files_are_refused(world, write, small_batches, chang
 def test_different_parquet_files_are_refused(world, tmp_path, partition):
     path = parquet(tmp_path / "data", x=[0, 9, 1 + (world.rank == 1)], y=[0, 1, 1])
     with pytest.raises(InputError, match="see different content"):
-        load(DataSpec(path, partition, "y"), world, True)
+        load(DataSpec(path, partition, "y"), world, TWO_CLASSES)
 
 
 @pytest.mark.parametrize("missing", ["drop", "fill"])
@@ -385,8 +394,8 @@ def test_different_parquet_files_are_refused(world, tmp_path, partition):
 def test_parquet_with_empty_cells(world, tmp_path, partition, missing):
     x, w = [None if k < 20 and k % 2 else k for k in range(60)], ["a", "b", None, "NA"] * 15
     spec = DataSpec(parquet(tmp_path / "data", x=x, w=w, y=[0, 1, 1] * 20), partition, "y", missing=missing)
-    shard = load(spec, world, True)
-    whole = load(DataSpec(spec.path, label="y", missing=missing), Collectives(), True)
+    shard = load(spec, world, TWO_CLASSES)
+    whole = load(DataSpec(spec.path, label="y", missing=missing), Collectives(), TWO_CLASSES)
     assert (shard.schema, shard.notes) == (whole.schema, whole.notes)
     assert np.array_equal(dense(shard), dense(whole)[own_rows(partition, whole.targets, world)])
 
@@ -413,7 +422,7 @@ def test_a_rank_reads_about_its_own_part(world, shared_path, monkeypatch, layout
     elif world.rank == 0:
         found = saved(layout, X, y, write)
     path, label = world.bcast(found)
-    load(DataSpec(path, "contiguous", label), world, True)  # Imports read files too.
+    load(DataSpec(path, "contiguous", label), world, TWO_CLASSES)  # Imports read files too.
     before = read_so_far()
-    load(DataSpec(path, "contiguous", label), world, True)
+    load(DataSpec(path, "contiguous", label), world, TWO_CLASSES)
     assert read_so_far() - before < 1.3 * os.path.getsize(path) / world.size + 100_000

@@ -158,9 +158,9 @@ def test_a_fit_with_no_minimiser_is_named(comm, loss, words, mixed):
 @pytest.mark.parametrize(
     ("loss", "change", "words"),
     [
-        ("poisson", lambda X, y, w: (X, np.append(y[:-1], -1), w), "-1, and a count cannot be negative"),
+        ("poisson", lambda X, y, w: (X, np.append(y[:-1], -1), w), "-1, and Poisson .* not negative"),
         ("poisson", lambda X, y, w: (X, 0 * y, w), "every count"),
-        ("ridge", lambda X, y, w: (X, y, np.append(w[:-1], -2)), "a weight cannot be negative"),
+        ("ridge", lambda X, y, w: (X, y, np.append(w[:-1], -2)), "a weight must be .* not negative"),
         ("ridge", lambda X, y, w: (X, y, 0 * w), "sample_weight is zero in every row"),
         ("ridge", lambda X, y, w: (X, np.append(y[:-1], np.nan), w), "y holds NaN"),
         ("multinomial", lambda X, y, w: (X, y, w * (y != 2)), "every row of the class '2'"),

@@ -1,7 +1,7 @@
 """What a format must provide so that partitions and labels work on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from dpdm_mpi.arrays import Vector
 from dpdm_mpi.data.readers.causes import Cause, Refused
+from dpdm_mpi.data.roles import Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
@@ -86,13 +88,13 @@ class Reader(ABC):
     format: str
     options: tuple[str, ...]  # The fields of DataSpec that only some formats use, and this one does.
     surveyed = False  # Whether the ranks must agree on something before they parse, at the cost of a call.
-    labelled = True  # Only a file to predict on may lack labels.
-    weighted = False  # Whether the rows have weights. A test file need not.
+    roles: Mapping[Role, Any]  # The roles that this file has, in the order of ROLES, and where each is.
     unit = "line"
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
         self.path, self.spec, self.like = path, spec, like
         self.predicting = bool(like and like.predicting)
+        self.purpose = "training" if like is None else "prediction" if like.predicting else "test"
 
     def survey(self) -> Any:
         """What the start of the file shows that all ranks must agree on before they parse."""
@@ -115,10 +117,8 @@ class Reader(ABC):
         return None
 
     @abstractmethod
-    def labels(self, batch: Batch) -> list[str]: ...
-
-    def weights(self, batch: Batch) -> list[str]:
-        raise NotImplementedError
+    def cells(self, batch: Batch, role: Role) -> list[str]:
+        """The rows' cells in the column of one of `roles`, as text."""
 
     @abstractmethod
     def keep(self, batch: Batch) -> None:
@@ -162,15 +162,15 @@ class Reader(ABC):
         return plain_number(text)
 
     def amount(self, text: str) -> float | None:
-        """As `number`, for a weight."""
+        """Like `number`, for the cell of any other role."""
         return plain_number(text)
 
     def category(self, text: str) -> str:
         """A label that is text, spelled as its class is."""
         return text
 
-    def bad_label(self, line: int, error: ValueError) -> None:
-        """Raise the fault of a label or a weight, or collect it."""
+    def bad_cell(self, line: int, error: ValueError) -> None:
+        """Raise the fault in the cell of a role, or collect it to be reported with others."""
         raise self.fault(line, str(error))
 
     def lost_labels(self) -> Collection[str]:
@@ -185,6 +185,20 @@ def block_starts(size: int, total: int) -> Indices:
     """(size + 1,). As in numpy.array_split, the first blocks take the rows left over."""
     ranks = np.arange(size + 1)
     return ranks * (total // size) + np.minimum(ranks, total % size)
+
+
+def parse_each(
+    texts: list[str], parse: Callable[[str], float | None]
+) -> tuple[Vector, dict[str, ValueError]]:
+    """The values, and the errors by text. Each distinct text is parsed once; an error or None becomes NaN."""
+    values: dict[str, float | None] = dict.fromkeys(texts)
+    errors = {}
+    for text in values:
+        try:
+            values[text] = parse(text)
+        except ValueError as error:
+            errors[text] = error
+    return np.array([*map(values.__getitem__, texts)], np.float64), errors
 
 
 def run_all(steps: Iterable[Callable[[], object]]) -> None:

@@ -12,7 +12,7 @@ from dpdm_mpi.data.readers import dates
 from dpdm_mpi.data.readers.base import Growing
 from dpdm_mpi.data.readers.causes import Fix, Flaws
 from dpdm_mpi.data.readers.cells import EITHER_WAY, EMPTY, EMPTY_AMONG_NUMBERS, TRUTHS, clean, marks_that_fit
-from dpdm_mpi.data.schema import Column
+from dpdm_mpi.data.schema import Column, differ_only_in_case
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, listed, quoted
@@ -140,8 +140,7 @@ class TextColumn:
                 merged += [" = ".join(sorted(group))] * (len(group) > 1)
         texts = sorted(counts)
         notes = [f"in {name}, equal values are one category: {listed(sorted(merged), 4)}"] if merged else []
-        folded = Counter(text.casefold() for text in texts)
-        if alike := [text for text in texts if folded[text.casefold()] > 1]:
+        if alike := differ_only_in_case(texts):
             notes.append(f"letter case counts, so in {name} these stay apart: {listed(alike)}")
         if 0 < len(marked := [text for text in texts if text.startswith("#")]) < len(texts):
             notes.append(f"in {name}, {listed(marked)} is read as a category and not as a comment")

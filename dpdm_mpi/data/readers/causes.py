@@ -36,8 +36,9 @@ class Flaw:
 class Flaws:
     """Collects faults over any number of passes, so that reading can go on and find the others."""
 
-    def __init__(self, path: str, predicting: bool) -> None:
-        self._path, self.predicting = path, predicting
+    def __init__(self, path: str, fixed_columns: bool) -> None:
+        """With `fixed_columns`, the user cannot choose or retype columns, so no advice suggests it."""
+        self._path, self._fixed_columns = path, fixed_columns
         self.found: dict[tuple[str, str, str], Flaw] = {}  # By path, kind and column.
 
     def add(self, kind: str, column: str, line: int, text: str, fix: Fix = (), cell: str = "") -> None:
@@ -48,9 +49,9 @@ class Flaws:
             flaw.cells.add(cell)
 
     def mixed(self, name: str, what: str) -> str:
-        """The text for a cell of another kind than its column. A fit's columns cannot be changed."""
+        """The message for text in a column of numbers, or for a number in a column of text."""
         others = f", or name the column in {spell('categorical')} or {spell('drop_columns')}"
-        return f"column {quoted(name)} holds {what}; correct the cell{others * (not self.predicting)}"
+        return f"column {quoted(name)} holds {what}; correct the cell{'' if self._fixed_columns else others}"
 
 
 def merged(ranks: Iterable[dict[tuple[str, str, str], Flaw]]) -> dict[tuple[str, str, str], Flaw]:

@@ -1,4 +1,4 @@
-"""Which columns of a table are the label and the features, and which of those hold text."""
+"""Which columns of a table have which role, and which of those hold text."""
 
 import difflib
 import re
@@ -10,6 +10,7 @@ import numpy as np
 
 from dpdm_mpi.data.readers.base import Batch
 from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean, marks_that_fit
+from dpdm_mpi.data.roles import LABEL, ROLE_NAMES, ROLES, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
@@ -49,8 +50,8 @@ class Header:
         folded = text.casefold()
         return self._places.get(text) or [k for k, name in enumerate(self.names) if name.casefold() == folded]
 
-    def find_if_there(self, name: str | None) -> int | None:
-        return self.find(name, "the training file", numbered=False) if name and self._named(name) else None
+    def has(self, name: str) -> bool:
+        return bool(self._named(name))
 
     def find(self, text: str, source: str, numbered: bool = True) -> int:
         """A name wins over a column number, which counts from 1, or from −1 at the end."""
@@ -95,34 +96,38 @@ class Header:
 
 @dataclass(frozen=True)
 class Choice:
-    """Positions in a row."""
+    """The columns in use, as positions in a row."""
 
-    label: int  # A feature's, in a file to predict on that has no labels.
+    roles: dict[Role, int]
     features: list[int]
     categorical: set[int]  # Named as text by the user: there, 'NA' and '12' are categories like any other.
     dates: set[int]
     notes: list[str]
-    weight: int | None = None
 
     @property
-    def needed(self) -> list[int]:
-        """The columns without which a row is of no use."""
-        return [self.label] if self.weight is None else [self.label, self.weight]
+    def label(self) -> int | None:
+        """Only a file to predict on may lack the label."""
+        return self.roles.get(LABEL)
+
+    def label_name(self, header: Header) -> str:
+        return "" if self.label is None else header.names[self.label]
 
 
 def choose(header: Header, spec: DataSpec) -> Choice:
+    """The columns of a training file, as the settings name them."""
     path, names = header.path, header.names
     if spec.label is None:
         fix = f"name the target with {spell('label', 'COLUMN')}"
         raise FileError(path, 0, f"{fix}; the columns are {listed(names, 25)}")
-    label = header.find(spec.label, spell("label"))
+    taken: dict[int, Role] = {}
+    for role in ROLES:
+        if (name := getattr(spec, role.name)) is not None:
+            k = header.find(name, spell(role.name))
+            if taken.setdefault(k, role) is not role:
+                raise _named_twice(header, k, taken[k].name, role.name)
+    roles = {role: k for k, role in taken.items()}
     wanted = header.find_all(spec.columns, spell("columns"))
-    weight = None if spec.sample_weight is None else header.find(spec.sample_weight, spell("sample_weight"))
-    if weight == label:
-        raise header.fault(
-            f"{quoted(names[label])} is named in both {spell('label')} and {spell('sample_weight')}"
-        )
-    dropped = {label, weight, *header.find_all(spec.drop_columns, spell("drop_columns"))}
+    dropped = {*taken, *header.find_all(spec.drop_columns, spell("drop_columns"))}
     features = [k for k in sorted(wanted) or range(len(names)) if k not in dropped]
     notes = []
     if not wanted:
@@ -131,16 +136,18 @@ def choose(header: Header, spec: DataSpec) -> Choice:
         features = [k for k in features if k not in header.unnamed]
     if not features:
         raise header.fault("no column is left to be a feature")
-    for k in (label, *features):
-        header.find(names[k], "the header")  # Weights and test files go by name, so it must be unique.
+    for k in (roles[LABEL], *features):
+        header.find(names[k], "the header")  # Coefficients and test files go by name, so it must be unique.
     literal, dated = (
         set(header.find_all(getattr(spec, name), spell(name))) for name in ("categorical", "dates")
     )
     if both := sorted(literal & dated):
-        raise header.fault(
-            f"{quoted(names[both[0]])} is named in both {spell('categorical')} and {spell('dates')}"
-        )
-    return Choice(label, features, literal, dated, notes, weight)
+        raise _named_twice(header, both[0], "categorical", "dates")
+    return Choice(roles, features, literal, dated, notes)
+
+
+def _named_twice(header: Header, k: int, first: str, second: str) -> FileError:
+    return header.fault(f"{quoted(header.names[k])} is named in both {spell(first)} and {spell(second)}")
 
 
 def identifiers(names: Iterable[str], surveys: list["Survey"]) -> list[str]:
@@ -154,29 +161,33 @@ def landmark(like: Schema) -> str:
     return like.columns[0].name if like.predicting else like.details["label"]
 
 
-def choose_like(header: Header, like: Schema) -> Choice:
+def choose_like(header: Header, like: Schema, purpose: str) -> Choice:
     """The training file's columns, wherever this file has them."""
     names, details = [column.name for column in like.columns], like.details
     if not header.line and len(header.names) != details["cells"]:
         kept = [f"column {k + 1}" for k in range(details["cells"])]
-        kept = [name for name in kept if name not in (details["label"], details.get("sample_weight"))]
+        kept = [name for name in kept if name not in map(details.get, ROLE_NAMES)]
         if not like.predicting or len(header.names) != len(kept):
             cause = f"{len(header.names)} columns, but the training file has {details['cells']}"
             raise FileError(header.path, 0, cause)
         header.rename(kept)
-    labelled = not like.predicting or header.find_if_there(details["label"]) is not None
-    wanted = [details["label"] if labelled else names[0], *names]
-    label, *features = (header.find(name, "the training file", numbered=False) for name in wanted)
-    weight = header.find_if_there(details.get("sample_weight")) if labelled else None
-    used = {label, weight, *features, *header.unnamed}
+
+    def find(name: str) -> int:
+        return header.find(name, "the training file", numbered=False)
+
+    named = {role: details[role.name] for role in ROLES if details.get(role.name)}
+    roles = {
+        role: find(name) for role, name in named.items() if purpose in role.needed_in or header.has(name)
+    }
+    features = [*map(find, names)]
+    used = {*roles.values(), *features, *header.unnamed}
     extra = [name for k, name in enumerate(header.names) if k not in used]
     literal = {k for k, column in zip(features, like.columns, strict=True) if column.literal}
     notes = [f"columns not used in training: {listed(extra)}"] if extra else []
-    literal |= {label} if labelled and details.get("label_is_text") else set()
-    dated = {
-        k for k, name in zip((label, *features), wanted, strict=True) if name in like.details.get("dates", ())
-    }
-    return Choice(label, features, literal, dated, notes, weight)
+    if LABEL in roles and details.get("label_is_text"):
+        literal.add(roles[LABEL])
+    dated = {find(name) for name in details.get("dates", ()) if header.has(name)}
+    return Choice(roles, features, literal, dated, notes)
 
 
 @dataclass(frozen=True)
@@ -194,7 +205,7 @@ class Survey:
 def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
     """Look at the first batch, and further only for the columns that are empty so far."""
     lead, marks = dict.fromkeys(choice.features, 0), Counter[str]()
-    waiting, counting = {*choice.needed, *choice.features}, set()
+    waiting, counting = {*choice.roles.values(), *choice.features}, set()
     for number, batch in enumerate(batches):
         for k in sorted(waiting):
             cells = [row[k] for row in batch.rows]
@@ -220,4 +231,4 @@ def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
             break
     named = {header.names[k]: lead[k] for k in choice.features}
     shown, blank = Counter({mark: marks[mark] for mark in ".,"}), {header.names[k] for k in waiting}
-    return Survey(header.path, header.names[choice.label], named, shown, blank, counting)
+    return Survey(header.path, choice.label_name(header), named, shown, blank, counting)

@@ -18,7 +18,7 @@ from dpdm_mpi.textio import FileError
 Record = tuple[int, list[str]]  # The line on which it starts, and its cells.
 
 # In order of preference: a file with semicolons and decimal commas splits evenly at its commas too.
-_SEPARATORS = "\t;|,"
+SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1 << 18
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;]*')
@@ -108,7 +108,7 @@ def detect(file: TextFile, separator: str | None, header_line: int | None, name:
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0].rstrip("\n"))):
         separator, lines[0] = separator or hint[1], "\n"
 
-    splits: dict[str, list[Record]] = {candidate: [] for candidate in separator or _SEPARATORS + " "}
+    splits: dict[str, list[Record]] = {candidate: [] for candidate in separator or SEPARATORS + " "}
     for candidate, found in splits.items():
         with suppress(FileError):  # The sample may end inside quotes. The full pass reports real faults.
             found.extend(_split(file.path, iter(lines), candidate, start, strict=False))
@@ -118,7 +118,7 @@ def detect(file: TextFile, separator: str | None, header_line: int | None, name:
         return commented
     headers = {candidate: _holding(name, found) for candidate, found in splits.items()}
     scores = {candidate: _commonest_width(found)[1] for candidate, found in splits.items()}
-    if len(splits) > 1 and 2 * max(scores[candidate] for candidate in _SEPARATORS) > len(splits[" "]):
+    if len(splits) > 1 and 2 * max(scores[candidate] for candidate in SEPARATORS) > len(splits[" "]):
         del splits[" "]  # Spaces also occur inside cells, so they are the last resort.
     separator = max(splits, key=lambda candidate: (headers[candidate] is not None, scores[candidate]))
     found = splits[separator]
@@ -166,7 +166,7 @@ def _comment_header(
             continue
         if any(at == line and len(cells) == len(below[0]) for at, cells in found):
             continue  # An ordinary header, whose first name may well start with '#'.
-        for between in dict.fromkeys(separator + _SEPARATORS + " "):
+        for between in dict.fromkeys(separator + SEPARATORS + " "):
             split = list(_split(path, iter([lines[marked[-1]][1:]]), between, line, strict=False))
             if split and {len(cells) for cells in below} == {len(split[0][1])} != {1}:
                 named = _holding(name, split) is not None and _holding(name, [(0, below[0])]) is None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Any
 
 from dpdm_mpi.data.readers.base import Reader
 from dpdm_mpi.data.readers.libsvm import LibsvmReader
@@ -18,6 +19,19 @@ _LIBSVM_ROW = re.compile(rb"(?:[^\s,;]+|[\d,]+)\s+(?:qid|[+-]?\d+):")
 
 
 def open_reader(path: str, spec: DataSpec, like: Schema | None, copy: str | None = None) -> Reader:
+    """The reader for a file. `copy` is the path of the same file, already decompressed."""
+    kind, source = _reader_for(path, spec, like, copy)
+    if like is not None and kind.format != like.format:
+        raise FileError(path, 0, f"a {kind.format} file, but the training file is {like.format}")
+    # A setting that would have no effect shows that the user takes the file for something else.
+    for field in dataclasses.fields(spec) if like is None else ():
+        if field.name not in _SHARED_OPTIONS + kind.options and getattr(spec, field.name) != field.default:
+            raise FileError(path, 0, f"{spell(field.name)} does not apply to a {kind.format} file")
+    return kind(source, spec, like)
+
+
+def _reader_for(path: str, spec: DataSpec, like: Schema | None, copy: str | None) -> tuple[type[Reader], Any]:
+    """The class of the reader, and its first argument: the path, or a TextFile for a text format."""
     # The other readers are imported late, to keep csv and zipfile out of a LIBSVM run's start-up.
     with opened(path) as file:
         magic, name = file.read(4), path
@@ -25,49 +39,37 @@ def open_reader(path: str, spec: DataSpec, like: Schema | None, copy: str | None
             from dpdm_mpi.data.readers.archive import kind
 
             name, size = kind(path, file)
-            check_expansion(path, file.seek(0, 2), size * (name == "workbook"))
+            check_expansion(path, file.seek(0, 2), size if name == "workbook" else 0)
     if spec.data_format == "npz" or (magic in ZIP_MAGIC and name == "npz"):
         from dpdm_mpi.data.readers.npz import NpzReader
 
-        _check(NpzReader, path, spec, like)
-        return NpzReader(path, spec, like)
+        return NpzReader, path
     if magic == _OLD_EXCEL or (magic in ZIP_MAGIC and name == "workbook"):
         from dpdm_mpi.data.readers.workbook import WorkbookReader
 
-        _check(WorkbookReader, path, spec, like)
-        return WorkbookReader(path, spec, like)
-    if spec.data_format == "parquet" or (magic == b"PAR1" and spec.data_format is None and _ends_alike(path)):
+        return WorkbookReader, path
+    if spec.data_format == "parquet" or (
+        magic == b"PAR1" and spec.data_format is None and _ends_like_parquet(path)
+    ):
         from dpdm_mpi.data.readers.parquet import ParquetReader
 
-        _check(ParquetReader, path, spec, like)
-        return ParquetReader(path, spec, like)
+        return ParquetReader, path
     text = TextFile(path, spec.encoding, copy)
     if not text.head.strip() and not any(block.strip() for _, block in text.blocks()):
         raise FileError(path, 0, "the file is empty")
     expected = spec.label is not None or bool(_TABLE_NAME.search(name) or (like and like.format == "csv"))
     if (spec.data_format or _text_format(text, expected)) == "libsvm":
-        _check(LibsvmReader, path, spec, like)
-        return LibsvmReader(text, spec, like)
+        return LibsvmReader, text
     from dpdm_mpi.data.readers.table import TableReader
 
-    _check(TableReader, path, spec, like)
-    return TableReader(text, spec, like)
+    return TableReader, text
 
 
-def _ends_alike(path: str) -> bool:
+def _ends_like_parquet(path: str) -> bool:
     """Tells Parquet from a table whose first column is named PAR1."""
     with opened(path) as file:
         file.seek(-4, 2)
         return file.read(4) == b"PAR1"
-
-
-def _check(kind: type[Reader], path: str, spec: DataSpec, like: Schema | None) -> None:
-    """A setting that would have no effect shows that the user takes the file for something else."""
-    if like is not None and kind.format != like.format:
-        raise FileError(path, 0, f"a {kind.format} file, but the training file is {like.format}")
-    for field in dataclasses.fields(spec) if like is None else ():
-        if field.name not in _SHARED_OPTIONS + kind.options and getattr(spec, field.name) != field.default:
-            raise FileError(path, 0, f"{spell(field.name)} does not apply to a {kind.format} file")
 
 
 def _text_format(text: TextFile, table_expected: bool) -> str:

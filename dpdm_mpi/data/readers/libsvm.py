@@ -14,6 +14,7 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.data.readers.base import Batch, Indices, Reader, Span, SparseRows
 from dpdm_mpi.data.readers.stream import TextFile, decode
+from dpdm_mpi.data.roles import LABEL, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import MAX_WIDTH, DataSpec
 from dpdm_mpi.errors import spell
@@ -44,6 +45,7 @@ class LibsvmReader(Reader):
     def __init__(self, file: TextFile, spec: DataSpec, like: Schema | None) -> None:
         super().__init__(file.path, spec, like)
         self.file, self._rows = file, SparseRows()
+        self.roles = {LABEL: 0}
         self._base = spec.index_base if like is None else like.index_base
         self._lowest, self._highest, self._highest_line, self._beyond = MAX_WIDTH, -1, 0, 0
 
@@ -71,7 +73,7 @@ class LibsvmReader(Reader):
             batch = Batch(list(range(first, first + len(rows))), rows)
             yield batch if all(rows) else batch.take(np.flatnonzero(list(map(len, rows))))
 
-    def labels(self, batch: Batch) -> list[str]:
+    def cells(self, batch: Batch, role: Role) -> list[str]:
         texts = [row.split(None, 1)[0].decode() for row in batch.rows]
         return ["" if text == _NO_LABEL else text for text in texts] if self.predicting else texts
 

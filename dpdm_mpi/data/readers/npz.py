@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.data.readers.base import Batch, Growing, Indices, Reader, Span, SparseRows, run_all
 from dpdm_mpi.data.readers.npy_stream import Archive, Member, open_archive
+from dpdm_mpi.data.roles import LABEL, ROLE_NAMES, ROLES, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import MAX_WIDTH, DataSpec
 from dpdm_mpi.errors import spell
@@ -33,7 +34,7 @@ class NpzReader(Reader):
     """The pass over the labels only notes which rows are this rank's; `report` then fetches them."""
 
     format = "npz"
-    options = ("label", "sample_weight")
+    options = ROLE_NAMES
     unit = "row"
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
@@ -41,28 +42,28 @@ class NpzReader(Reader):
         self._own, self._step = Growing(np.intp), _PIECE
         with open_archive(path) as archive:
             self.file = archive
-            candidates = (spec.label,) if spec.label else _LABELS
-            self.labelled = not self.predicting or any(name in archive.names for name in candidates)
-            self._label = (
-                self._find(archive, candidates, f"labels ({spell('label')})") if self.labelled else ""
-            )
+            self.roles = dict(self._find_roles(archive))
             sparse = set(_CSR) <= set(archive.names)
             self._dense = None if sparse else self._find(archive, _FEATURES, "features")
             self._count, self._width = self._shape(archive)
-            # The arrays with an entry for each row, and their kinds.
-            self._columns = {self._label: "biufUS"} if self.labelled else {}
-            if spec.sample_weight and (like is None or spec.sample_weight in archive.names):
-                role = f"weights ({spell('sample_weight')})"
-                self._columns[self._find(archive, (spec.sample_weight,), role)], self.weighted = "biuf", True
-            for name, kinds in self._columns.items():
+            for role, name in self.roles.items():
+                kinds = "biufUS" if role is LABEL else "biuf"
                 if (shape := archive.member(name, kinds).shape) not in ((self._count,), (self._count, 1)):
                     raise self.fault(0, f"{quoted(name)} has shape {shape}, for {self._count} rows")
             self._names = self._feature_names(archive)
 
-    def _find(self, archive: Archive, candidates: tuple[str, ...], role: str) -> str:
+    def _find_roles(self, archive: Archive) -> Iterator[tuple[Role, str]]:
+        """Each role with the name of its array."""
+        for role in ROLES:
+            named = getattr(self.spec, role.name)
+            candidates = (named,) if named else _LABELS if role is LABEL else ()
+            if candidates and (self.purpose in role.needed_in or set(candidates) & set(archive.names)):
+                yield role, self._find(archive, candidates, f"{role.plural} ({spell(role.name)})")
+
+    def _find(self, archive: Archive, candidates: tuple[str, ...], what: str) -> str:
         found = [name for name in candidates if name in archive.names]
         if len(found) != 1:
-            cause = f"expected exactly one of {listed(candidates)} for the {role}"
+            cause = f"expected exactly one of {listed(candidates)} for the {what}"
             raise self.fault(0, f"{cause}; the arrays are {listed(archive.names)}")
         return found[0]
 
@@ -93,10 +94,10 @@ class NpzReader(Reader):
 
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         with open_archive(self.path) as archive:
-            members = {name: archive.member(name) for name in self._columns}
+            members = {role: archive.member(name) for role, name in self.roles.items()}
             for first in range(0, self._count, self._step):
                 count = min(self._step, self._count - first)
-                read = {name: member.read(count) for name, member in members.items()}
+                read = {role: member.read(count) for role, member in members.items()}
                 yield Batch(list(range(first + 1, first + 1 + count)), list(range(count)), read)
 
     def pieces(self, most: int) -> Iterator[Batch]:
@@ -107,11 +108,8 @@ class NpzReader(Reader):
     def forget(self) -> None:
         self._own = Growing(np.intp)
 
-    def labels(self, batch: Batch) -> list[str]:
-        return _texts(batch.source[self._label][batch.rows])
-
-    def weights(self, batch: Batch) -> list[str]:
-        return _texts(batch.source[self.spec.sample_weight][batch.rows])
+    def cells(self, batch: Batch, role: Role) -> list[str]:
+        return _texts(batch.source[role][batch.rows])
 
     def number(self, text: str) -> float | None:
         if not text:
@@ -137,7 +135,7 @@ class NpzReader(Reader):
                 raise FileError(other.path, 0, f"{other.width} columns, but {model.path} has {model.width}")
             if other.names and model.names and other.names != model.names:
                 raise FileError(other.path, 0, f"its feature_names differ from those of {model.path}")
-        details = {"features": self._dense or "csr", "label": self._label}
+        details = {"features": self._dense or "csr", "label": self.roles.get(LABEL)}
         return Schema(self.format, self._width, model.names, details=details), []
 
     def matrix(self, schema: Schema) -> Any:

@@ -21,9 +21,17 @@ class NumberColumns:
     """All numeric columns together, so that a wide table costs no more a cell than a long one."""
 
     def __init__(
-        self, flaws: Flaws, names: list[str], numbers: Numbers, dated: Collection[str], form: str | None
+        self,
+        flaws: Flaws,
+        names: list[str],
+        numbers: Numbers,
+        dated: Collection[str],
+        form: str | None,
+        truths: bool,
     ) -> None:
-        self._flaws, self.names, self._numbers, self._dated, self._form = flaws, names, numbers, dated, form
+        """`dated` columns hold dates in the format `form`. With `truths`, true and false are 1 and 0."""
+        self._flaws, self.names, self._numbers = flaws, names, numbers
+        self._dated, self._form, self._truths = dated, form, truths
         self._values, self._rows = Growing(np.float64), 0
 
     def keep(self, lines: list[int], rows: list[Sequence[str]]) -> None:
@@ -72,7 +80,7 @@ class NumberColumns:
     def _one(self, name: str, text: str) -> float:
         if text in EMPTY_AMONG_NUMBERS:
             return math.nan
-        if self._flaws.predicting:  # Parquet's booleans were fitted as numbers.
+        if self._truths:  # A fit to Parquet's booleans can then predict on a CSV file.
             text = TRUTHS.get(text.casefold(), text)
         try:
             value = self.date(text) if name in self._dated else self._numbers.one(text)

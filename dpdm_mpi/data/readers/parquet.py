@@ -15,14 +15,14 @@ from dpdm_mpi.data.readers.categories import TextColumn
 from dpdm_mpi.data.readers.causes import Cause
 from dpdm_mpi.data.readers.cells import TRUTHS, clean
 from dpdm_mpi.data.readers.tabular import TabularReader
-from dpdm_mpi.data.readers.totals import COLUMNS, Search, Totals
+from dpdm_mpi.data.readers.totals import END_ROWS, MAX_SEARCHED_COLUMNS, Totals, find_totals
+from dpdm_mpi.data.roles import LABEL, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import extra, listed, opened, plain_number, quoted
 
 _BATCH_CELLS = 1 << 18
-_NEAR = 200  # Rows at each end that are looked at for totals.
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _KINDS = {
     "number": ("integer", "floating", "decimal", "boolean", "null"),
@@ -33,7 +33,7 @@ _KINDS = {
 
 class _Cells(NamedTuple):
     numbers: Matrix  # NaN for an empty cell.
-    texts: list[list[str]]  # By column, and then any weight and the label; "" for an empty cell.
+    texts: dict[int, list[str]]  # The text features and the roles, by position; "" for an empty cell.
 
 
 class ParquetReader(TabularReader):
@@ -73,10 +73,10 @@ class ParquetReader(TabularReader):
 
     def survey(self) -> columns.Survey:
         names, choice = self._header.names, self._choice
-        if odd := [k for k in (*choice.needed, *choice.features) if self._kind(k) is None]:
+        if odd := [k for k in (*choice.roles.values(), *choice.features) if self._kind(k) is None]:
             cause = "column {} is of the type {}, which is neither a number, a time nor text"
             self._places = {names[k]: k for k in choice.features}
-            fixes = {k: (("drop_columns", names[k]),) * (k not in choice.needed) for k in odd}
+            fixes = {k: (("drop_columns", names[k]),) if k in choice.features else () for k in odd}
             causes = [
                 Cause(self.path, 0, cause.format(quoted(names[k]), self._types[k]), fixes[k]) for k in odd
             ]
@@ -85,7 +85,9 @@ class ParquetReader(TabularReader):
         empty = {names[k] for k in choice.features if self._is_empty(k)}
         lead = {names[k]: -1 if self._kind(k) == "text" else 1 for k in choice.features}
         lead |= dict.fromkeys(empty, 0)
-        self._survey = columns.Survey(self.path, names[choice.label], lead, Counter(), empty, set())
+        self._survey = columns.Survey(
+            self.path, choice.label_name(self._header), lead, Counter(), empty, set()
+        )
         return self._survey
 
     def _is_empty(self, k: int) -> bool:
@@ -99,11 +101,11 @@ class ParquetReader(TabularReader):
 
     def settle(self, surveys: list[columns.Survey]) -> None:
         super().settle(surveys)
-        summable = [k for k in self._summable() if self._kind(k) == "number"][:COLUMNS]
-        named = [self._places[column.name] for column in self._texts][:COLUMNS] * bool(summable)
-        self._search = Search(self.path, list(range(len(summable))), ".")
-        self._searched = summable + named
-        self._ends: dict[int, list[str]] = {}  # Those of the first and last rows that this rank has met.
+        summable = [k for k in self._summable() if self._kind(k) == "number"][:MAX_SEARCHED_COLUMNS]
+        named = [self._places[column.name] for column in self._texts][:MAX_SEARCHED_COLUMNS] * bool(summable)
+        self._summed = list(range(len(summable)))  # Positions in _searched.
+        self._searched = summable + named  # The columns that the search for totals sees.
+        self._ends: dict[int, list[str]] = {}  # The file's first and last rows, as far as this rank met them.
 
     def spans(self, rank: int, size: int) -> list[Span]:
         start, stop = block_starts(size, int(self._starts[-1]))[rank : rank + 2].tolist()
@@ -114,7 +116,7 @@ class ParquetReader(TabularReader):
         if span is None:
             self._restart()
         for piece, lines in self._pieces(span):
-            if self._searched and (near := (lines <= _NEAR) | (lines > self._starts[-1] - _NEAR)).any():
+            if self._searched and (near := (lines <= END_ROWS) | (lines > self._starts[-1] - END_ROWS)).any():
                 self._ends.update(zip(lines[near].tolist(), self._as_rows(piece.filter(near)), strict=True))
             yield self._complete(piece, lines)
 
@@ -123,17 +125,18 @@ class ParquetReader(TabularReader):
 
     def _totals(self) -> Totals:
         ends = sorted(self._ends.items())
-        self._search.glance_at_start([row for line, row in ends if line <= _NEAR])
-        self._search.glance_at_end([row for line, row in ends if line > self._starts[-1] - _NEAR])
-        return self._search.run(
-            lambda: (Batch(lines.tolist(), self._as_rows(piece)) for piece, lines in self._pieces(None))
-        )
+        first = [row for line, row in ends if line <= END_ROWS]
+        last = [row for line, row in ends if line > self._starts[-1] - END_ROWS]
+        return find_totals(self.path, self._summed, ".", (first, last), self._searched_batches)
+
+    def _searched_batches(self) -> Iterator[Batch]:
+        return (Batch(lines.tolist(), self._as_rows(piece)) for piece, lines in self._pieces(None))
 
     def _pieces(self, span: Span | None) -> Iterator[tuple[Any, Indices]]:
         """The rows that are not to be skipped, and their numbers."""
         start, stop = span or (0, int(self._starts[-1]))
         groups = np.flatnonzero((self._starts[1:] > start) & (self._starts[:-1] < stop)).tolist()
-        used = [self._stored_names[k] for k in dict.fromkeys([*self._choice.needed, *self._places.values()])]
+        used = [self._stored_names[k] for k in dict.fromkeys([*self.roles.values(), *self._places.values()])]
         with self._open() as file:
             for group in groups:
                 first, size = int(self._starts[group]), max(256, _BATCH_CELLS // len(used))
@@ -151,8 +154,7 @@ class ParquetReader(TabularReader):
 
     def _complete(self, piece: Any, lines: Indices) -> Batch:
         """The rows to use. They are positions in the cells, which are converted a column at a time."""
-        needed = {self._header.names[k]: k for k in reversed(self._choice.needed)}
-        texts, places = [*(column.name for column in self._texts), *needed], self._places | needed
+        places = self._places
         numbers = np.empty((len(piece), len(self._numbers.names)))
         for k, name in enumerate(self._numbers.names):
             if name in self._dated:
@@ -161,14 +163,18 @@ class ParquetReader(TabularReader):
                 )
             else:
                 numbers[:, k] = self._as_numbers(piece, places[name])
-        cells = _Cells(numbers, [self._as_texts(piece, places[name]) for name in texts])
-        holes = np.column_stack([np.isnan(numbers), *([not text for text in own] for own in cells.texts)])
-        names, keep = [*self._numbers.names, *texts], np.ones(len(piece), bool)
+        as_text = {places[column.name]: column.name for column in self._texts}
+        as_text |= {k: self._header.names[k] for k in reversed([*self.roles.values()])}
+        texts = {k: self._as_texts(piece, k) for k in as_text}
+        holes = np.column_stack([np.isnan(numbers), *([not text for text in own] for own in texts.values())])
+        names, keep = [*self._numbers.names, *as_text.values()], np.ones(len(piece), bool)
         for at in np.flatnonzero(holes.any(axis=1)).tolist():
-            empty = {names[k]: "" for k in np.flatnonzero(holes[at])}
-            keep[at] = self._gaps.admit(int(lines[at]), clean(cells.texts[-1][at]), empty)
+            label = clean(texts[self.roles[LABEL]][at]) if LABEL in self.roles else ""
+            keep[at] = self._gaps.admit(
+                int(lines[at]), label, {names[k]: "" for k in np.flatnonzero(holes[at])}
+            )
         rows = np.flatnonzero(keep)
-        return Batch(lines[rows].tolist(), rows.tolist(), cells)
+        return Batch(lines[rows].tolist(), rows.tolist(), _Cells(numbers, texts))
 
     def _column(self, piece: Any, k: int) -> Any:
         column = piece.column(self._stored_names[k])
@@ -201,17 +207,14 @@ class ParquetReader(TabularReader):
         values = column.to_pylist() if exact else self._as_numbers(piece, k).tolist()
         return ["" if value is None or value != value else repr(value) for value in values]
 
-    def labels(self, batch: Batch) -> list[str]:
-        texts = batch.source.texts[-1]
+    def cells(self, batch: Batch, role: Role) -> list[str]:
+        texts = batch.source.texts[self.roles[role]]
         return [clean(texts[at]) for at in batch.rows]
-
-    def weights(self, batch: Batch) -> list[str]:
-        return [batch.source.texts[-2][at] for at in batch.rows]
 
     def number(self, text: str) -> float | None:
         if self._choice.label in self._choice.categorical | self._choice.dates:
             return super().number(text)
-        if self._is(self._types[self._choice.label], "boolean"):
+        if self._is(self._types[self.roles[LABEL]], "boolean"):
             text = TRUTHS.get(text.lower(), text)
         return plain_number(text)
 
@@ -229,11 +232,12 @@ class ParquetReader(TabularReader):
             )
             numbers[at, k] = 0.0
         self._numbers.extend(numbers)
-        for column, texts in zip(self._texts, batch.source.texts, strict=False):
+        for column in self._texts:
+            texts = batch.source.texts[self._places[column.name]]
             column.keep(batch.lines, [texts[at] for at in batch.rows])
 
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
         times = [name for name in self._numbers.names if self._kind(self._places[name]) == "time"]
         dated = [name for name in times if not self._is(self._types[self._places[name]], "duration")]
         notes = [f"{dates.NOTE}: {listed(times)}"] if times else []
-        return {"dates": dated} if dated else {}, [*notes, *self._search.notes]
+        return {"dates": dated} if dated else {}, notes

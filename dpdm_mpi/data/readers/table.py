@@ -17,7 +17,8 @@ from dpdm_mpi.data.readers.dialect import detect, header_names, one_column, with
 from dpdm_mpi.data.readers.stream import TextFile
 from dpdm_mpi.data.readers.table_rows import TableRows, cells_at
 from dpdm_mpi.data.readers.tabular import TabularReader
-from dpdm_mpi.data.readers.totals import Search, Totals
+from dpdm_mpi.data.readers.totals import Totals, find_totals
+from dpdm_mpi.data.roles import LABEL, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
@@ -61,8 +62,6 @@ class TableReader(TabularReader):
     def settle(self, surveys: list[columns.Survey]) -> None:
         super().settle(surveys)
         self._numeric_cells = cells_at([self._places[name] for name in self._numbers.names])
-        self._search = Search(self.path, self._summable(), self._notation.mark)
-        self._search.glance_at_start(self._first.rows)
 
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:
         if self.spec.decimal is not None:
@@ -86,21 +85,17 @@ class TableReader(TabularReader):
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         if span is None:
             self._restart()
-        label = self._choice.label
         empty: dict[int, Collection[str]] = dict.fromkeys(self._places.values(), EMPTY_AMONG_NUMBERS)
         empty |= {self._places[column.name]: column.empty for column in self._texts}
-        if self.labelled:
-            empty |= dict.fromkeys(self._choice.needed, EMPTY_AMONG_NUMBERS)
-            empty[label] = self._no_label
-        yield from self._rows.complete(empty, label, self._gaps, span)
-        self._search.glance_at_end(self._rows.tail)
+        empty |= {
+            k: self._no_label if role is LABEL else EMPTY_AMONG_NUMBERS for role, k in self.roles.items()
+        }
+        return self._rows.complete(empty, self._choice.label, self._gaps, span)
 
-    def labels(self, batch: Batch) -> list[str]:
-        texts = [clean(row[self._choice.label]) for row in batch.rows]
+    def cells(self, batch: Batch, role: Role) -> list[str]:
+        k = self.roles[role]
+        texts = [clean(row[k]) for row in batch.rows]
         return ["" if text in self._no_label else text for text in texts] if self.predicting else texts
-
-    def weights(self, batch: Batch) -> list[str]:
-        return [clean(row[self._choice.weight]) for row in batch.rows]
 
     def amount(self, text: str) -> float | None:
         return self._notation.one(text)
@@ -112,7 +107,8 @@ class TableReader(TabularReader):
             column.keep(batch.lines, [row[k] for row in batch.rows])
 
     def _totals(self) -> Totals:
-        return self._search.run(self._rows.whole)
+        ends = self._first.rows, self._rows.tail
+        return find_totals(self.path, self._summable(), self._notation.mark, ends, self._rows.whole)
 
     def _spelling(self) -> list[str]:
         separator, mark = self._dialect.separator, self._notation.mark
@@ -123,7 +119,7 @@ class TableReader(TabularReader):
         return notes
 
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
-        dialect, notes = self._dialect, [*self._spelling(), *self._search.notes]
+        dialect, notes = self._dialect, [*self._spelling()]
         if dialect.skipped:
             notes.append(f"skipped {counted(dialect.skipped, 'line')} of text above the table")
         if not dialect.header_line and self.spec.header_line is None:

@@ -14,10 +14,10 @@ from dpdm_mpi.data.readers.columns import Header
 from dpdm_mpi.data.readers.dialect import Dialect, records
 from dpdm_mpi.data.readers.gaps import Gaps
 from dpdm_mpi.data.readers.stream import TextFile
+from dpdm_mpi.data.readers.totals import END_ROWS
 from dpdm_mpi.textio import counted
 
 _BATCH_CELLS = 1 << 15
-_NEAR = 200  # Rows at the end of a table, enough to show what is usual there.
 
 
 def cells_at(places: Sequence[int]) -> Callable[[list[str]], Sequence[str]]:
@@ -61,7 +61,7 @@ class TableRows:
                     batch.rows.append(row)
             if not line:
                 return
-            self.tail = (self.tail + batch.rows[-_NEAR:])[-_NEAR:]
+            self.tail = (self.tail + batch.rows[-END_ROWS:])[-END_ROWS:]
             yield batch
 
     def _fits(self, line: int, row: list[str]) -> bool:
@@ -81,7 +81,7 @@ class TableRows:
         return False
 
     def complete(
-        self, empty: dict[int, Collection[str]], label: int, gaps: Gaps, span: Span | None
+        self, empty: dict[int, Collection[str]], label: int | None, gaps: Gaps, span: Span | None
     ) -> Iterator[Batch]:
         """The rows to use. `empty` gives, for each column in use, the texts that stand for nothing."""
         used, names = cells_at(list(empty)), self._header.names
@@ -96,5 +96,5 @@ class TableRows:
                 if holes := {
                     names[k]: text for k, texts in empty.items() if (text := row[k].strip()) in texts
                 }:
-                    keep[at] = gaps.admit(batch.lines[at], clean(row[label]), holes)
+                    keep[at] = gaps.admit(batch.lines[at], "" if label is None else clean(row[label]), holes)
             yield batch.take(np.flatnonzero(keep))

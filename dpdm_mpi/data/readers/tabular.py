@@ -14,6 +14,7 @@ from dpdm_mpi.data.readers.causes import FEW, Cause, Fix, Flaw, Flaws, merged, r
 from dpdm_mpi.data.readers.cells import Numbers
 from dpdm_mpi.data.readers.gaps import Gaps, gap_cause
 from dpdm_mpi.data.readers.totals import Totals
+from dpdm_mpi.data.roles import ROLE_NAMES
 from dpdm_mpi.data.schema import Column, Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
@@ -39,8 +40,7 @@ class _Report(NamedTuple):
 class TabularReader(Reader):
     surveyed = True
     options: tuple[str, ...] = (
-        "label",
-        "sample_weight",
+        *ROLE_NAMES,
         "columns",
         "drop_columns",
         "categorical",
@@ -54,14 +54,13 @@ class TabularReader(Reader):
 
     def __init__(self, header: columns.Header, spec: DataSpec, like: Schema | None) -> None:
         super().__init__(header.path, spec, like)
-        self._header, self._flaws = header, Flaws(header.path, self.predicting)
+        self._header, self._flaws = header, Flaws(header.path, fixed_columns=self.predicting)
         self._skipped, self._events = spec.skipped(header.path, like is None), Counter[str]()
         self._form = spec.date_format or (like.details.get("date_format") if like else None)
-        self._choice = columns.choose(header, spec) if like is None else columns.choose_like(header, like)
-        self.labelled, self.weighted = (
-            self._choice.label not in self._choice.features,
-            self._choice.weight is not None,
+        self._choice = (
+            columns.choose_like(header, like, self.purpose) if like else columns.choose(header, spec)
         )
+        self.roles = self._choice.roles
 
     @abstractmethod
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
@@ -77,7 +76,7 @@ class TabularReader(Reader):
         """The columns in which to look for totals."""
         used = [self._choice.label, *(self._places[name] for name in self._numbers.names)]
         others = self._choice.dates | self._choice.categorical
-        return [] if self.spec.keep_totals else [k for k in used if k not in others]
+        return [] if self.spec.keep_totals else [k for k in used if k is not None and k not in others]
 
     def settle(self, surveys: list[columns.Survey]) -> None:
         """Take rank 0's order of columns, and the type that most surveyed cells of each one have."""
@@ -110,7 +109,9 @@ class TabularReader(Reader):
         ]
         names = [name for name, k in self._places.items() if name not in textual and k not in literal]
         self._notation = self._notation_of(surveys)
-        self._numbers = numeric.NumberColumns(self._flaws, names, self._notation, self._dated, self._form)
+        self._numbers = numeric.NumberColumns(
+            self._flaws, names, self._notation, self._dated, self._form, truths=self.predicting
+        )
         self._restart()
 
     def _text_column(self, name: str, literal: bool) -> categories.TextColumn:
@@ -118,7 +119,7 @@ class TabularReader(Reader):
 
     def _restart(self) -> None:
         """Forget what earlier passes counted."""
-        needed = [self._header.names[k] for k in self._choice.needed]
+        needed = [self._header.names[k] for k in self.roles.values()]
         self._gaps = Gaps(self.path, self.spec.missing, needed, len(self._places) + 1)
         self._gaps.kept = {} if self.predicting else None
         self._events.clear()
@@ -139,7 +140,7 @@ class TabularReader(Reader):
     def category(self, text: str) -> str:
         return categories.whole(text)
 
-    def bad_label(self, line: int, error: ValueError) -> None:
+    def bad_cell(self, line: int, error: ValueError) -> None:
         self._numbers.refuse(self._survey.label, line, error)
 
     def lost_labels(self) -> Collection[str]:
@@ -148,11 +149,10 @@ class TabularReader(Reader):
     def report(self) -> _Report:
         events, totals = self._events.copy(), self._totals()
         details, notes = self._describe()
-        details |= {"cells": len(self._header.names), "label": self._survey.label}
+        details |= {role.name: self._header.names[k] for role, k in self.roles.items()}
+        details["cells"] = len(self._header.names)
         if self._choice.label in self._choice.categorical:
             details["label_is_text"] = True
-        if self._choice.weight is not None:
-            details["sample_weight"] = self._header.names[self._choice.weight]
         if self._dated:
             details |= {"dates": [*details.get("dates", ()), *self._dated], "date_format": self._form}
             notes.append(f"{dates.NOTE}: {listed(self._dated)}")
@@ -161,7 +161,7 @@ class TabularReader(Reader):
         largest = np.fmax.reduce(values, axis=0, initial=-np.inf)
         blank |= {self._numbers.names[k] for k in np.flatnonzero(largest == -np.inf)}
         sums = self._numbers.sums() if self.spec.missing == "fill" and self.like is None else []
-        found = self._gaps, events, self._flaws.found, totals, self._choice.notes + notes
+        found = self._gaps, events, self._flaws.found, totals, [*self._choice.notes, *notes, *totals.notes]
         return _Report(self.path, len(values), counts, blank, sums, *found, details)
 
     def causes(self, reports: list[_Report], disjoint: bool) -> list[Cause]:

@@ -6,14 +6,14 @@ digits: a match of 21704.25 has seven, and one of 6 has less than one.
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.data.readers.base import Batch
+from dpdm_mpi.data.readers.base import Batch, parse_each
 from dpdm_mpi.data.readers.causes import Cause
 from dpdm_mpi.data.readers.cells import Numbers, clean
 from dpdm_mpi.errors import spell
@@ -21,88 +21,86 @@ from dpdm_mpi.textio import quoted, some
 
 _SUM = re.compile(r"\b(?:(?:sub|grand)?totals?|sum|summe|gesamt|all)\b", re.I)
 _SUMMARY = re.compile(r"\s*(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|mean):?\s*", re.I)
-# The digits needed of a first or last row, of each subtotal, and of all subtotals together.
-_AT_AN_END, _EACH, _TOGETHER = 3.5, 2.0, 7.0
-_FOR_A_NAME = 3.0
-_AGAINST = 0.3  # For each column that does not add up: the more columns, the likelier that one does.
-_ENDS = 4  # Rows at each end of a table that may be its totals, or lie beyond them.
-COLUMNS = 12
+# The digits of evidence needed for a total in the first or last row, for each subtotal, and for all of them.
+_DIGITS_FOR_TOTAL = 3.5
+_DIGITS_FOR_EACH_SUBTOTAL = 2.0
+_DIGITS_FOR_ALL_SUBTOTALS = 7.0
+_DIGITS_FROM_NAME = 3.0  # What a word such as 'Total' in the row adds.
+_DIGITS_PER_MISMATCH = 0.3  # Taken off for each column that does not add up, since one of many may by chance.
+_CLOSING_ROWS = 4  # Rows at the end of a table that may be its totals, or lie beyond them.
+END_ROWS = 200  # Rows at an end of a table that are enough to show what is usual there.
+MAX_SEARCHED_COLUMNS = 12
 
 Rows = list[list[str]]
 
 
 class Totals(NamedTuple):
     causes: tuple[Cause, ...] = ()
-    texts: frozenset[str] = frozenset()  # The cells of those rows.
+    texts: frozenset[str] = frozenset()  # The cells of the rows that are totals.
+    notes: tuple[str, ...] = ()
 
 
-class Search:
-    """Goes through a file again only if a glance at its ends gives reason to, so large files cost no more."""
+def find_totals(
+    path: str,
+    columns: list[int],
+    mark: str | None,
+    ends: tuple[Rows, Rows],
+    batches: Callable[[], Iterator[Batch]],
+) -> Totals:
+    """The rows of a table that sum up others in these columns. `mark` is the decimal mark.
 
-    def __init__(self, path: str, columns: list[int], mark: str | None) -> None:
-        self._path, self._columns = path, columns[:COLUMNS]
-        self._numbers = Numbers(mark or ".", stated=True)
-        self._suspect = False
-        self.notes: list[str] = []
+    `ends` are the table's first and last rows. `batches` is called to go through the whole table only if the
+    ends suggest a total, so an ordinary large file is not read again.
+    """
+    parse = partial(_values, columns[:MAX_SEARCHED_COLUMNS], Numbers(mark or ".", stated=True))
+    if not (columns and _ends_suggest_totals(*ends, parse)):
+        return Totals()
+    parts, tail, notes = [], Rows(), []
+    for batch in batches():
+        parts.append((np.array(batch.lines, np.intp), parse(batch.rows), _called_sums(batch.rows)))
+        tail = (tail + batch.rows)[-END_ROWS:]
+    lines, values, named = map(np.concatenate, zip(*parts, strict=True))
+    found = _find(values, named)
+    names = {len(values) + at: name for at, name in _summary_names(tail).items()}
+    data = np.delete(values, [*found, *names], axis=0)
+    for at, name in names.items():
+        if at not in found and _is_mean(values[at], data):
+            found.append(at)
+        elif at not in found:
+            said = f"line {lines[at]} has {quoted(name)} but does not sum up the others, so it is data"
+            notes.append(f"{said}; {spell('skip_lines')} leaves it out")
+    if not found:
+        return Totals(notes=tuple(notes))
+    skip = tuple(sorted(lines[found].tolist()))
+    rows = [row for batch in batches() for row in batch.take(np.flatnonzero(np.isin(batch.lines, skip))).rows]
+    cause = f"this row ({', '.join(map(quoted, rows[0][:4]))}{', ...' if rows[0][4:] else ''}) sums up others"
+    if skip[1:]:
+        cause += f", as {'do lines' if skip[2:] else 'does line'} {some([str(line) for line in skip[1:]])}"
+    cause += f"; leave out totals with {spell('skip_lines')}"
+    cause += f", or use {spell('keep_totals', True)} if they are data"
+    texts = frozenset(clean(cell) for row in rows for cell in row)
+    return Totals((Cause(path, skip[0], cause, skip=skip),), texts)
 
-    def glance_at_start(self, rows: Rows) -> None:
-        values = self._values(rows)
-        self._suspect |= bool(_find(values, _called_sums(rows))) or _stand_out(values[:1], values[1:])
 
-    def glance_at_end(self, rows: Rows) -> None:
-        values = self._values(rows)
-        self._suspect |= _stand_out(values[-_ENDS:], values[:-_ENDS]) or bool(_summary_names(rows))
+def _ends_suggest_totals(first: Rows, last: Rows, parse: Callable[[Rows], Matrix]) -> bool:
+    top, bottom = parse(first), parse(last)
+    return bool(
+        _find(top, _called_sums(first))
+        or _stand_out(top[:1], top[1:])
+        or _stand_out(bottom[-_CLOSING_ROWS:], bottom[:-_CLOSING_ROWS])
+        or _summary_names(last)
+    )
 
-    def run(self, batches: Callable[[], Iterator[Batch]]) -> Totals:
-        if not (self._suspect and self._columns):
-            return Totals()
-        parts, tail = [], Rows()
-        for batch in batches():
-            parts.append((np.array(batch.lines, np.intp), self._values(batch.rows), _called_sums(batch.rows)))
-            tail = (tail + batch.rows)[-50 * _ENDS :]
-        lines, values, named = map(np.concatenate, zip(*parts, strict=True))
-        found = _find(values, named)
-        names = {len(values) + at: name for at, name in _summary_names(tail).items()}
-        data = np.delete(values, [*found, *names], axis=0)
-        for at, name in names.items():
-            if at not in found and _is_mean(values[at], data):
-                found.append(at)
-            elif at not in found:
-                said = f"line {lines[at]} has {quoted(name)} but does not sum up the others, so it is data"
-                self.notes.append(f"{said}; {spell('skip_lines')} leaves it out")
-        if not found:
-            return Totals()
-        skip = tuple(sorted(lines[found].tolist()))
-        rows = [
-            row for batch in batches() for row in batch.take(np.flatnonzero(np.isin(batch.lines, skip))).rows
-        ]
-        cause = (
-            f"this row ({', '.join(map(quoted, rows[0][:4]))}{', ...' * (len(rows[0]) > 4)}) sums up others"
-        )
-        if skip[1:]:
-            cause += (
-                f", as {'do lines' if skip[2:] else 'does line'} {some([str(line) for line in skip[1:]])}"
-            )
-        cause += f"; leave out totals with {spell('skip_lines')}"
-        cause += f", or use {spell('keep_totals', True)} if they are data"
-        texts = frozenset(clean(cell) for row in rows for cell in row)
-        return Totals((Cause(self._path, skip[0], cause, skip=skip),), texts)
 
-    def _values(self, rows: Rows) -> Matrix:
-        """NaN for a cell that holds no number."""
-        values = np.full((len(rows), len(self._columns)), np.nan)
-        for column, k in zip(values.T, self._columns, strict=True):
-            cells = [row[k] for row in rows]
-            if (plain := self._numbers.many(cells)) is None:
-                known = {cell: self._value(cell) for cell in set(cells)}
-                plain = np.array([known[cell] for cell in cells], np.float64)
-            column[:] = np.where(np.isfinite(plain), plain, np.nan)
-        return values
-
-    def _value(self, cell: str) -> float | None:
-        with suppress(ValueError):
-            return self._numbers.one(clean(cell))
-        return None
+def _values(columns: list[int], numbers: Numbers, rows: Rows) -> Matrix:
+    """The numbers in these columns, with NaN for a cell that holds none."""
+    values = np.full((len(rows), len(columns)), np.nan)
+    for column, k in zip(values.T, columns, strict=True):
+        cells = [row[k] for row in rows]
+        if (plain := numbers.many(cells)) is None:
+            plain = parse_each(cells, lambda cell: numbers.one(clean(cell)))[0]
+        column[:] = np.where(np.isfinite(plain), plain, np.nan)
+    return values
 
 
 def _called_sums(rows: Rows) -> NDArray[np.bool_]:
@@ -112,7 +110,7 @@ def _called_sums(rows: Rows) -> NDArray[np.bool_]:
 def _summary_names(rows: Rows) -> dict[int, str]:
     """Cells such as 'Total' in the last rows and no others, by position from the end."""
     found = {}
-    for at in range(-min(len(rows), _ENDS), 0):
+    for at in range(-min(len(rows), _CLOSING_ROWS), 0):
         for k, cell in enumerate(rows[at]):
             if _SUMMARY.fullmatch(cell) and sum(row[k] == cell for row in rows) == 1:
                 found[at] = cell
@@ -136,14 +134,14 @@ def _find(values: Matrix, named: NDArray[np.bool_]) -> list[int]:
     if len(rows) < 3:
         return []
     values = np.where(np.isfinite(values[rows]), values[rows], 0.0)
-    hints = _FOR_A_NAME * named[rows] * (2 * named.sum() <= len(named))
+    hints = _DIGITS_FROM_NAME * named[rows] * (2 * named.sum() <= len(named))
     steps = np.array([_step(column) for column in values.T])
     found, start, digits, window = [], 0, 0.0, 64
     while start + 2 < len(values):
         part = slice(start, start + window)
         evidence = _evidence(values[part], steps)
         evidence += hints[part] - np.log10(np.arange(len(evidence)) + 1)  # Any of these rows might have done.
-        if (hits := np.flatnonzero(evidence >= _EACH)).size:
+        if (hits := np.flatnonzero(evidence >= _DIGITS_FOR_EACH_SUBTOTAL)).size:
             found.append(start + int(hits[0]))
             start, digits, window = found[-1] + 1, digits + evidence[hits[0]], 64
         elif start + window >= len(values):
@@ -154,14 +152,14 @@ def _find(values: Matrix, named: NDArray[np.bool_]) -> list[int]:
     for subtotals in (found, []) if found else ([],):
         rest = np.setdiff1d(np.arange(len(values)), subtotals)
         for order in (rest, rest[::-1]):
-            if _evidence(values[order], steps)[-1] + hints[order[-1]] >= _AT_AN_END:
+            if _evidence(values[order], steps)[-1] + hints[order[-1]] >= _DIGITS_FOR_TOTAL:
                 return rows[sorted([*subtotals, order[-1]])].tolist()
-    return rows[found].tolist() if digits >= _TOGETHER else []
+    return rows[found].tolist() if digits >= _DIGITS_FOR_ALL_SUBTOTALS else []
 
 
 @np.errstate(all="ignore")
 def _is_mean(row: Vector, others: Matrix) -> bool:
-    """For a row that is called so. Means are shown rounded, and lie among the data, so they prove little."""
+    """Whether a row is near the others' mean. That is weak evidence, so it counts only for a named row."""
     counts = np.isfinite(others).sum(axis=0)
     means = np.nansum(others, axis=0) / np.maximum(counts, 1)
     close = np.abs(row - means) <= 0.02 * np.abs(means)
@@ -200,5 +198,5 @@ def _evidence(values: Matrix, steps: Matrix) -> Vector:
     own = np.sort(np.where(match, digits, 0.0), axis=1)
     total = np.where(np.diff(own, axis=1, prepend=0.0) > 1e-9, own, 0.0).sum(axis=1)
     excess = np.where(match, sizes / largest, 1.0).max(axis=1)
-    total += 2 * np.log10(excess) - _AGAINST * (telling & ~match).sum(axis=1)
+    total += 2 * np.log10(excess) - _DIGITS_PER_MISMATCH * (telling & ~match).sum(axis=1)
     return np.where(match.any(axis=1), total, -np.inf)

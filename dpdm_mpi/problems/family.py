@@ -1,0 +1,214 @@
+"""The contract of a family, which holds all that a loss means, and the bases that most families share.
+
+Throughout, `eta` is the rows' linear predictor Xz, `y` their targets and `w` their sample weights. All are
+(rows,), except that `eta` is (rows, classes) for several classes. The families themselves are in families.py.
+Neither module imports SciPy, because every command needs the families' names at start-up.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.data.roles import NUMBERS, Target
+from dpdm_mpi.problems.auc import Histogram
+
+Scores = dict[str, Any]
+
+
+class Tally(NamedTuple):
+    """Sums over some rows, from which scores follow. Tallies of ranks, or of a file's pieces, are joined."""
+
+    rows: int
+    weight: float  # Σw
+    loss: float  # Σw·loss
+    statistics: Any  # Whatever else the family's scores need.
+
+
+class Family(ABC):
+    """A convex loss of a row's linear predictor and target.
+
+    Only the loss and its two derivatives are required. The defaults describe a loss that takes any numbers,
+    predicts the linear predictor itself, and is scored by its mean alone.
+    """
+
+    target: Target = NUMBERS
+    # A bound on |loss‴|/loss″, which the error bound relies on. It is 0 for a quadratic, and inf if unknown.
+    curvature_rate: float = math.inf
+    # Why an unpenalised fit can lack a minimiser, for the user. Empty if there always is one.
+    no_minimiser: str = ""
+
+    @abstractmethod
+    def losses(self, eta: Vector, y: Vector) -> Vector:
+        """Each row's loss."""
+
+    @abstractmethod
+    def slopes(self, eta: Vector, y: Vector) -> Vector:
+        """Each row's loss′, the derivative by eta. This may overwrite `eta`."""
+
+    @abstractmethod
+    def curvatures(self, eta: Vector, y: Vector) -> Vector:
+        """Each row's loss″."""
+
+    def predict(self, eta: Vector) -> Vector:
+        """The inverse link: each row's expected target or, for classes, (rows, classes) probabilities."""
+        return eta
+
+    def start(self, totals: Vector) -> float:
+        """The linear predictor that all rows start from. `totals` is `Shard.totals`."""
+        return 0.0
+
+    def intercept_fault(self, totals: Vector) -> str:
+        """Why an intercept would have no finite best value with these `Shard.totals`, if that is so."""
+        return ""
+
+    def typical(self, y: Vector, classes: int) -> tuple[Vector | float, Vector | float]:
+        """Guesses at each row's loss″ and |eta| at the solution, from which the variables are scaled."""
+        return 1.0, y
+
+    def slope_errors(self, eta: Vector, y: Vector) -> Vector:
+        """How far rounding moves each row's loss′, in units of the unit roundoff."""
+        return self.curvatures(eta, y) * eta
+
+    def unbounded_side(self, y: Vector) -> Vector:
+        """For each row, ±1 if its loss keeps falling as eta → ±∞, and else 0. See `no_minimiser`."""
+        return np.zeros_like(y)
+
+    @np.errstate(all="ignore")
+    def tally(self, eta: Matrix, y: Vector, w: Vector | None, bins: int = 512) -> Tally:
+        """The sums for the scores of these rows. `bins` limits the size of the histogram behind an AUC."""
+        w = np.ones(len(y)) if w is None else w
+        rows, used = len(y), w > 0
+        eta, y, w = eta[used], y[used], w[used]
+        return Tally(rows, float(w.sum()), w.dot(self.losses(eta, y)), self._statistics(eta, y, w, bins))
+
+    @np.errstate(all="ignore")
+    def join(self, a: Tally, b: Tally) -> Tally:
+        """The tally of the rows of both."""
+        return Tally(a.rows + b.rows, a.weight + b.weight, a.loss + b.loss, self._joined(a, b))
+
+    @np.errstate(all="ignore")
+    def scores(self, tally: Tally) -> Scores:
+        """Weighted means, and under "constant" those of the best constant prediction. None is undefined."""
+        loss = np.float64(tally.loss) / tally.weight
+        fitted, constant = self._scores(loss, tally)
+        scores = {"rows": tally.rows, **_as_json({"loss": loss} | fitted)}
+        return scores | {"constant": _as_json(constant)} if constant else scores
+
+    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> Any:
+        return None
+
+    def _joined(self, a: Tally, b: Tally) -> Any:
+        """The statistics of the rows of both."""
+        return None
+
+    def _scores(self, loss: float, tally: Tally) -> tuple[Scores, Scores]:
+        """The fit's scores besides its mean `loss`, and the best constant's scores."""
+        return {}, {}
+
+
+def _as_json(scores: Scores) -> dict[str, float | None]:
+    return {name: float(value) if np.isfinite(value) else None for name, value in scores.items()}
+
+
+class Deviance(Family):
+    """A generalised linear model. The loss must be half the unit deviance, and so 0 at a perfect prediction.
+
+    The best constant prediction is then the mean target. Its loss on a union of groups of rows is the loss
+    within each group plus the loss of the groups' means, so a tally needs only a mean and that loss.
+    """
+
+    def link(self, mean: Vector) -> Vector:
+        """The linear predictor at which `predict` gives this mean."""
+        return mean
+
+    def named_scores(self, deviance: float, explained: float) -> Scores:
+        """What to report, given the mean deviance and the share of the null deviance that is explained."""
+        return {"deviance": deviance, "d2": explained}
+
+    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> tuple[float, float]:
+        return self._null_model(y, w)
+
+    def _null_model(self, y: Vector, w: Vector) -> tuple[float, float]:
+        """The mean target, and the summed loss of predicting it."""
+        mean = w.dot(y) / (w.sum() or 1.0)
+        missed = (y != mean) & (w > 0)  # The link may be infinite at a mean on the edge of the domain.
+        return mean, w[missed].dot(self.losses(self.link(np.full(missed.sum(), mean)), y[missed]))
+
+    def _joined(self, a: Tally, b: Tally) -> tuple[float, float]:
+        means, within = np.transpose([a.statistics, b.statistics])
+        mean, between = self._null_model(means, np.array([a.weight, b.weight]))
+        return mean, within.sum() + between
+
+    def _scores(self, loss: float, tally: Tally) -> tuple[Scores, Scores]:
+        null = np.maximum(tally.statistics[1], 0.0) / tally.weight
+        return self.named_scores(2 * loss, 1 - loss / null), {"loss": null} | self.named_scores(2 * null, 0)
+
+
+class LogLink(Deviance):
+    """A generalised linear model that predicts exp(eta), for targets that are not negative."""
+
+    def link(self, mean: Vector) -> Vector:
+        return np.log(mean)
+
+    def predict(self, eta: Vector) -> Vector:
+        with np.errstate(over="ignore"):  # The line search shortens a step that overflows.
+            return np.exp(eta)
+
+    def start(self, totals: Vector) -> float:
+        # At eta = 0, targets in the millions would have a curvature that is a million times off.
+        weight, total = totals
+        return math.log(total / weight) if total else 0.0
+
+    def typical(self, y: Vector, classes: int) -> tuple[Vector, Vector]:
+        # A fitted mean lies between the row's target and the average, which is kept above 0.
+        average = y.sum() / max(len(y), 1)
+        eta = np.log((y + (average or 1e-6)) / 2)
+        return self.curvatures(eta, y), np.abs(eta) + 1
+
+    def slope_errors(self, eta: Vector, y: Vector) -> Vector:
+        return self.curvatures(eta, y) * (np.abs(eta) + 1)  # The exponential is itself rounded.
+
+
+class _ClassCounts(NamedTuple):
+    right: float  # The weight of the rows whose class is predicted.
+    totals: Vector  # The weight of each class.
+    histogram: Histogram | None  # For two classes only.
+
+
+class Classifier(Family):
+    """A negative log-likelihood of classes. It is scored by accuracy and, for two classes, by the AUC."""
+
+    no_minimiser = "the classes are separable, wholly or in part, so the weights grow without end"
+
+    def unbounded_side(self, y: Vector) -> Vector:
+        return y
+
+    def likeliest(self, eta: Matrix) -> np.ndarray:
+        """The position of each row's predicted class among the columns of `predict`."""
+        return eta.argmax(axis=1) if self.target.several else (eta > 0).astype(np.intp)
+
+    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> _ClassCounts:
+        if self.target.several:
+            actual, classes, histogram = y.astype(np.intp), eta.shape[1], None
+        else:
+            actual, classes, histogram = (y > 0).astype(np.intp), 2, Histogram.of(eta, y, w, bins)
+        right = w.dot(self.likeliest(eta) == actual)
+        return _ClassCounts(right, np.bincount(actual, w, classes).astype(float), histogram)
+
+    def _joined(self, a: Tally, b: Tally) -> _ClassCounts:
+        one, other = a.statistics, b.statistics
+        histogram = one.histogram and one.histogram.join(other.histogram)
+        return _ClassCounts(one.right + other.right, one.totals + other.totals, histogram)
+
+    def _scores(self, loss: float, tally: Tally) -> tuple[Scores, Scores]:
+        right, totals, histogram = tally.statistics
+        shares = totals / tally.weight
+        fitted = {"accuracy": np.float64(right) / tally.weight}
+        constant = {"loss": 0 - (shares * np.log(shares + (shares == 0))).sum(), "accuracy": shares.max()}
+        if histogram:
+            fitted["auc"], fitted["auc_error"] = histogram.auc()
+            constant["auc"] = 0.5
+        return fitted, constant
