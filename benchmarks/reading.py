@@ -24,6 +24,7 @@ import scipy.sparse as sp
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load
+from dpdm_mpi.data.roles import TWO_CLASSES
 from dpdm_mpi.data.schema import Shard
 from dpdm_mpi.data.spec import PARTITIONS, DataSpec
 
@@ -41,7 +42,7 @@ def best_times(repeats: int, *jobs: Callable[[], object]) -> list[float]:
 
 
 def read(path: Path, label: str | None = None) -> Shard:
-    return load(DataSpec(str(path), label=label), Collectives(), True)
+    return load(DataSpec(str(path), label=label), Collectives(), TWO_CLASSES)
 
 
 def against_scikit_learn(folder: Path, scratch: Path, repeats: int) -> None:
@@ -111,7 +112,7 @@ def measure_blocks(path: str) -> None:
     spec = DataSpec(path, "contiguous", "class" if path.endswith(".csv") else None)
     with Collectives(MPI.COMM_WORLD) as world:
         before = bytes_read()
-        (cpu,) = best_times(1, partial(load, spec, world, True))
+        (cpu,) = best_times(1, partial(load, spec, world, TWO_CLASSES))
         times, sizes = zip(*world.allgather((cpu, bytes_read() - before)), strict=True)
         if world.rank == 0:
             print(json.dumps([sum(times), max(sizes)]))
@@ -139,7 +140,7 @@ def measure(paths: list[str]) -> None:
     with Collectives(MPI.COMM_WORLD) as world:
         for path in paths:
             for partition in PARTITIONS:
-                job = partial(load, DataSpec(path, partition), world, True)
+                job = partial(load, DataSpec(path, partition), world, TWO_CLASSES)
                 (cpu,) = best_times(1, job)
                 tracemalloc.start()  # In a second reading, because tracing slows it down.
                 shard = job()

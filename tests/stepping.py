@@ -11,7 +11,8 @@ from dpdm_mpi.comm.exchange import Exchange
 from dpdm_mpi.methods.base import Curvature, JobInfo, Node
 from dpdm_mpi.methods.registry import make_method
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.regression import Logistic, Ridge
+from dpdm_mpi.problems.families import FAMILIES
+from dpdm_mpi.problems.regression import linear_model
 
 # Rounds are dear once ranks outnumber cores, so what does not depend on the graph runs on few.
 FEW = MPI.COMM_WORLD.size <= 3
@@ -25,7 +26,7 @@ class Curved(Logistics):
 
     def objective(self, rank):
         rows = self.rows[rank]
-        return Logistic(Design(rows), np.ones(len(rows)), 1 / len(rows), 1.0)
+        return linear_model(FAMILIES["logistic"], Design(rows), np.ones(len(rows)), 1 / len(rows), 1.0)
 
 
 class Flat(Quadratics):
@@ -35,7 +36,7 @@ class Flat(Quadratics):
     def objective(self, rank):
         """As least squares, whose Hessian the Newton methods know to be constant."""
         root = np.linalg.cholesky(self.A[rank])
-        return Ridge(Design(root.T), np.linalg.solve(root, -self.b[rank]))
+        return linear_model(FAMILIES["ridge"], Design(root.T), np.linalg.solve(root, -self.b[rank]))
 
 
 def facts_for(size, problem):
