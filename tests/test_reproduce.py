@@ -73,6 +73,7 @@ def test_the_densities_have_the_papers_graphs_and_steps():
     assert {(case.problem.dim, case.problem.cond) for case in cases} == {(50, 100)}
 
 
+@pytest.mark.slow
 def test_one_table_has_every_run_even_after_a_smaller_command(ran, folder):
     assert ran["whole"].code == ran["again"].code == 0
     out = folder / "whole" / "quick"
@@ -85,17 +86,20 @@ def test_one_table_has_every_run_even_after_a_smaller_command(ran, folder):
     assert "### quasi-newton, a9a" in (out / "results.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_missing_data_set_is_left_out_with_its_address(ran):
     assert paper.data_address("w8a") in ran["whole"].err
     assert paper.data_address("a9a") not in ran["whole"].err
 
 
+@pytest.mark.slow
 def test_finished_runs_are_skipped(ran, folder):
     runs = list((folder / "whole" / "quick" / "logistic").rglob("summary.json"))
     assert ran["again"].out.count("skipped") == len(runs) == 9
     assert not any("--experiments" in summary(path.parent)["command"] for path in runs)
 
 
+@pytest.mark.slow
 def test_runs_of_other_settings_are_kept_apart(ran, folder):
     out = folder / "seeds" / "quick"
     assert "differs in seed" in ran["reseeded"].err and "skipped" not in ran["reseeded"].out
@@ -104,16 +108,19 @@ def test_runs_of_other_settings_are_kept_apart(ran, folder):
         assert seeds == [seed] * 7
 
 
+@pytest.mark.slow
 def test_overwrite_redoes_finished_runs(ran, folder):
     assert "--overwrite" in summary(folder / "seeds/quick/inner-steps/cond-10/dpdm")["command"]
 
 
+@pytest.mark.slow
 def test_it_ends_with_the_figures(ran, folder):
     report = folder / "drawn" / "quick" / "report"
     assert ran["drawn"].code == 0 and "gdpdm+(4)" in (report / "index.html").read_text("utf-8")
     assert len(list(report.glob("*.png"))) == len(list(report.glob("*.pdf"))) == 2
 
 
+@pytest.mark.slow
 def test_bad_input(ran, folder):
     assert_refused(ran["no_data"], paper.data_address("a9a"))
     assert_refused(ran["a_file"], "is a file")

@@ -108,6 +108,7 @@ def test_a_newer_format_is_refused_untouched(stopped):
     assert done.returncode == 2 and "upgrade" in done.stderr and contents(stopped) == before
 
 
+@pytest.mark.slow
 def test_seeded_kills_resume_to_the_same_bits(tmp_path):
     kills, in_checkpoints = survive_kills(tmp_path, kills=4, seed=1)
     assert kills == 4 and in_checkpoints >= 1

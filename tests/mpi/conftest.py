@@ -10,9 +10,28 @@ from mpi4py import MPI
 
 from dpdm_mpi.comm.collectives import Collectives
 
-# A round takes milliseconds once ranks outnumber cores, so what does not depend on the graph runs on few.
-MOST_RANKS = {"api": 2, "checkpoints": 2, "raw_units": 2, "data": 3, "edge": 3, "models": 3, "solve": 3}
-collect_ignore = [f"test_{name}.py" for name, most in MOST_RANKS.items() if MPI.COMM_WORLD.size > most]
+# A round takes milliseconds once ranks outnumber cores, so a test counts as slow on more ranks than these.
+MOST_QUICK_RANKS = 3
+MOST_QUICK_RANKS_BY_FILE = {
+    "test_api.py": 2,
+    "test_checkpoints.py": 2,
+    "test_data.py": 2,
+    "test_raw_units.py": 2,
+    "test_released_python.py": 2,
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m selects by marker.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if MPI.COMM_WORLD.size > MOST_QUICK_RANKS_BY_FILE.get(item.path.name, MOST_QUICK_RANKS):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_sessionfinish(session, exitstatus):
+    """On some numbers of ranks no test is slow, and `-m slow` then rightly selects none."""
+    if exitstatus == pytest.ExitCode.NO_TESTS_COLLECTED and session.config.option.markexpr == "slow":
+        session.exitstatus = pytest.ExitCode.OK
 
 
 @pytest.fixture(autouse=True, scope="session")
