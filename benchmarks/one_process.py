@@ -3,14 +3,16 @@
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.curvature import checked, local_spectrum, summed_up
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.imperfect import ImperfectExchange
+from dpdm_mpi.comm.cost import Cost
+from dpdm_mpi.comm.per_link import PerLinkExchange
+from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import JobInfo, Method, Node
@@ -46,25 +48,26 @@ class _Wires:
     def Get_rank(self) -> int:
         return self.rank
 
-    def pairs(self, outgoing: Sequence[tuple[float, int, bytes]], incoming: Sequence[int]) -> list[bytes]:
-        for _, neighbor, message in outgoing:
+    def swap(self, outgoing: dict[int, bytes], incoming: Sequence[int], tag: int = 0) -> list[bytes]:
+        for neighbor, message in outgoing.items():
             self.turns.posted[self.rank, neighbor].append(message)
         self.turns.hand_on(self.rank)
         self.turns.wait(self.rank)
         return [self.turns.posted[neighbor, self.rank].popleft() for neighbor in incoming]
 
 
-class _Exchange(ImperfectExchange):
-    def _connect(self, comm: Any, transport: str, borrowed: bool) -> Any:
-        return comm
+def _exchange(wires: _Wires, conditions: Conditions) -> PerLinkExchange:
+    net = conditions.per_link_exchange(wires, True, lambda comm, neighbors, name: comm)
+    net.global_sum = partial(_global_sum, net, wires, conditions.graph)
+    return net
 
-    def global_sum(self, kind: str, q: Vector) -> Vector:
-        """Billed as the solver bills an Allreduce."""
-        wires: Any = self._transport
-        everyone = range(len(wires.turns.locks))
-        parts = wires.pairs([(0.0, rank, q.tobytes()) for rank in everyone], everyone)
-        self.hops, self.bytes_sent = self.hops + self._hops, self.bytes_sent + q.nbytes
-        return np.sum([np.frombuffer(part) for part in parts], axis=0)
+
+def _global_sum(net: PerLinkExchange, wires: _Wires, graph: Topology, kind: str, q: Vector) -> Vector:
+    """Counted as the solver counts an Allreduce."""
+    parts = wires.swap(dict.fromkeys(range(graph.size), q.tobytes()), range(graph.size))
+    net.hops += 2 * max(graph.levels)
+    net.bytes_sent += q.nbytes
+    return np.sum([np.frombuffer(part) for part in parts], axis=0)
 
 
 def run(
@@ -73,19 +76,19 @@ def run(
     graph: Topology,
     done: Callable[[list[Any]], bool],
     term: Term | None = None,
-    bill: Bill | None = None,
+    cost: Cost | None = None,
     **network: Any,
 ) -> int:
     """Iterate from x = 0 until `done`, which sees all states after each iteration. Returns the bytes sent.
 
-    `bill` is kept up to date for `done`, with the hops and bytes of `init` too.
+    `cost` is kept up to date for `done`, with the hops and bytes of `init` too.
     """
     turns, zeros, conditions = _Turns(graph.size), np.zeros(objectives[0].dim), Network(**network).on(graph)
     curvature = summed_up([local_spectrum(f, zeros) for f in objectives])
     ready = method.prepare(JobInfo(len(zeros), graph, 1 << 31, lambda: checked(curvature)))
-    nets = [_Exchange(_Wires(turns, rank), conditions) for rank in range(graph.size)]
+    nets = [_exchange(_Wires(turns, rank), conditions) for rank in range(graph.size)]
     states: list[Any] = [None] * graph.size
-    finished, spent, started = False, bill or Bill(), [0] * graph.size
+    finished, spent, started = False, cost or Cost(), [0] * graph.size
 
     def node(rank: int) -> None:
         nonlocal finished

@@ -22,8 +22,8 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.reference import find_reference
 from dpdm_mpi.central.variables import Variables
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.collectives import Collectives
+from dpdm_mpi.comm.cost import Cost
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.methods.baselines.local_solver import LocalSolver
@@ -58,19 +58,19 @@ WIDE, WIDE_TOL, WIDE_HOPS = 10_000, 1e-6, 600
 @dataclass
 class Trial:
     settings: dict[str, float]
-    bill: Bill  # Gradients and Hessians are all nodes'.
+    cost: Cost  # Gradients and Hessians are all nodes'.
     tol: float
     error: float = math.inf
 
     @property
     def score(self) -> tuple[float, float]:
-        return (self.bill.hops, self.error) if self.error <= self.tol else (math.inf, self.error)
+        return (self.cost.hops, self.error) if self.error <= self.tol else (math.inf, self.error)
 
     def cells(self) -> list[object]:
-        bill, settings = self.bill, ", ".join(f"{name} {value:.3g}" for name, value in self.settings.items())
-        means = [round(count / GRAPH.size) for count in (bill.gradients, bill.hessians)]
+        cost, settings = self.cost, ", ".join(f"{name} {value:.3g}" for name, value in self.settings.items())
+        means = [round(count / GRAPH.size) for count in (cost.gradients, cost.hessians)]
         unfinished = f"{self.error:.0e}" if self.error > self.tol else ""
-        return [settings, bill.hops, f"{bill.bytes_sent / 1e6:,.1f}", *means, unfinished]
+        return [settings, cost.hops, f"{cost.bytes_sent / 1e6:,.1f}", *means, unfinished]
 
 
 class Case(NamedTuple):
@@ -105,7 +105,7 @@ def read(path: Path) -> tuple[Case, Any]:
 def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -> Trial:
     method, (nodes, scaling, z, term) = make_method(name, settings), case
     scaled = method.takes_scaling and not scaling.identity
-    made, before = Trial(settings, Bill(), WIDE_TOL if case.wide else TOL), replace(ACTIVITY)
+    made, before = Trial(settings, Cost(), WIDE_TOL if case.wide else TOL), replace(ACTIVITY)
 
     def done(states: list[Any]) -> bool:
         X = np.array([state.x for state in states])
@@ -113,14 +113,14 @@ def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -
             np.linalg.norm(z) + 1
         )
         # The start has an error below 1. An unstable SONATA swings about above that, and never overflows.
-        limit = 1 if name == "sonata" and made.bill.hops > 200 else 1e40
+        limit = 1 if name == "sonata" and made.cost.hops > 200 else 1e40
         made.error = float(error) if error < limit else math.inf
-        return not made.tol < made.error < math.inf or made.bill.hops >= most_hops
+        return not made.tol < made.error < math.inf or made.cost.hops >= most_hops
 
     term = term.scaled(scaling.scale) if term and scaled else term
-    run(method, [rescaled(f, scaling) if scaled else f for f in nodes], GRAPH, done, term, bill=made.bill)
-    made.bill.gradients = ACTIVITY.gradients - before.gradients
-    made.bill.hessians = ACTIVITY.hessians - before.hessians
+    run(method, [rescaled(f, scaling) if scaled else f for f in nodes], GRAPH, done, term, cost=made.cost)
+    made.cost.gradients = ACTIVITY.gradients - before.gradients
+    made.cost.hessians = ACTIVITY.hessians - before.hessians
     print(name, *made.cells(), file=sys.stderr, flush=True)
     return made
 

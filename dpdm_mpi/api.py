@@ -10,7 +10,7 @@ import warnings
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm import Comm
-from dpdm_mpi.comm.bill import Bill
+from dpdm_mpi.comm.cost import Ledger, Phase
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
@@ -82,22 +82,16 @@ class LoadedProblem:
     """What `load` returns: this rank's share of a problem."""
 
     def __init__(self, problem: Problem, session: Session, options: dict[str, Any]) -> None:
-        self._problem, self._session, self._options, self._bill = problem, session, options, session.bill()
+        self._problem, self._session = problem, session
+        self._options = options  # Those that become the defaults of `solve`.
+        self._cost = session.world.ledger.total()
         self.title, self.dim = problem.title, problem.objective.dim
         self.names, self.notes = problem.names, problem.notes
 
     def close(self) -> None:
         """Collective. Frees the communicator that `neighbors_only` keeps, of which MPI has only so many."""
-        if self._session.world.along_edges and self._session.world.comm:
-            self._finish_loading()
+        if _has_communicator(self._session):
             self._session.world.close()
-
-    def _finish_loading(self) -> None:
-        """Collective. Along the edges the fingerprints wait for a sweep, which may now never come."""
-        before = self._session.bill()
-        for fingerprint in self._problem.fingerprints:
-            fingerprint.result()
-        self._bill += self._session.bill() - before
 
     def __repr__(self) -> str:
         return f"<{self.title}>"
@@ -131,8 +125,7 @@ def load(
     with _session(comm, Listener(), options, keep_edges=True) as session:
         spec = session.request(parse, {"data": "arrays" if rows else path} | options).spec
         problem = build_problem(spec, session.world, session.placement.memory, rows)
-        if not session.world.along_edges:
-            session.world.flush()  # Fingerprints are still on their way, and the communicator is about to go.
+        session.world.flush()  # The data's fingerprint is still in the queue.
         return LoadedProblem(problem, session, kept)
 
 
@@ -284,6 +277,7 @@ def _session(
         session = Session(comm, placement, watchdog, Listener() if rank else listener)
         if earlier:
             session.world, session.opening = earlier.world, earlier.opening
+            session.world.ledger = Ledger()
         with session.closing(lambda: bool(earlier) or (keep_edges and session.world.along_edges)):
             yield session
 
@@ -311,26 +305,20 @@ def _requesting(
         return parse({"topology": "ring"} | given, size)
 
     options = {name: value for name, value in options.items() if name != "topology" or value is not None}
-    earlier = None
     if home:
-        comm, options = home.comm if comm is None else comm, source._options | options
-        if (
-            home.world.along_edges
-            and home.world.comm
-            and comm == home.comm
-            and _same_network(source, options)
-        ):
-            earlier = home
-            for fingerprint in source._problem.fingerprints:
-                fingerprint.renew()
-    with _session(comm, listener, options, earlier=earlier) as session:
+        comm = home.comm if comm is None else comm
+        options = source._options | options
+    reusable = home and _has_communicator(home) and comm == home.comm and _same_network(source, options)
+    with _session(comm, listener, options, earlier=home if reusable else None) as session:
         request = session.request(parse_with_source, options)
-        if home and home.world.along_edges and not earlier:
-            session.world.confirm()  # Only if all ranks are here with this problem may they sweep for it.
-            source._finish_loading()
         if home:
-            session.offset = _bill_of_loading(source, session) - (session.world.bill() if earlier else Bill())
+            session.world.ledger.accounts[Phase.LOADING] = source._cost
         yield request, session
+
+
+def _has_communicator(session: Session) -> bool:
+    """Whether a session of `load` has kept its communicator, and the user has not closed it."""
+    return session.world.along_edges and bool(session.world.comm)
 
 
 def _same_network(problem: LoadedProblem, options: dict[str, Any]) -> bool:
@@ -341,12 +329,6 @@ def _same_network(problem: LoadedProblem, options: dict[str, Any]) -> bool:
         if name in options and name not in _OF_ROUNDS_ALONE
     ]
     return all(now is was or (np.isscalar(now) and np.isscalar(was) and now == was) for now, was in given)
-
-
-def _bill_of_loading(problem: LoadedProblem, session: Session) -> Bill:
-    """Its sweeps, along the graph that is known only now."""
-    bill, then, now = problem._bill, problem._session.world.tree.depth or 1, session.world.tree.depth
-    return replace(bill, hops=bill.hops * now // then, path_bytes=bill.path_bytes * now // then)
 
 
 def _hook(callback: Callable[[Iterate], object]) -> Callable[[int, Vector], bool]:

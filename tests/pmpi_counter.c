@@ -91,6 +91,29 @@ int MPI_Startall(int count, MPI_Request requests[]) {
     return PMPI_Startall(count, requests);
 }
 
+/* The calls before the communicator exists. BYTES is what this rank receives. */
+static long from_others(long count, MPI_Datatype type, MPI_Comm comm, int root) {
+    int rank, size;
+    PMPI_Comm_rank(comm, &rank);
+    PMPI_Comm_size(comm, &size);
+    return message(comm, -1, -1, count, type).bytes * (root < 0 ? size - 1 : rank != root);
+}
+
+#define OPENING(C, N) \
+    int MPI_Bcast##C(void *s, N n, MPI_Datatype t, int root, MPI_Comm comm) { \
+        note("Bcast", -1, -1, from_others(n, t, comm, root)); return PMPI_Bcast##C(s, n, t, root, comm); } \
+    int MPI_Ibcast##C(void *s, N n, MPI_Datatype t, int root, MPI_Comm comm, MPI_Request *request) { \
+        note("Ibcast", -1, -1, from_others(n, t, comm, root)); \
+        return PMPI_Ibcast##C(s, n, t, root, comm, request); } \
+    int MPI_Iallgather##C(BUFFERS(N), MPI_Request *request) { \
+        note("Iallgather", -1, -1, from_others(rn, rt, comm, -1)); \
+        return PMPI_Iallgather##C(s, n, t, r, rn, rt, comm, request); }
+
+OPENING(, int)
+#if MPI_VERSION >= 4
+OPENING(_c, MPI_Count)
+#endif
+
 /* Only the names of these matter. None has more than ten arguments, and each of those fits a word. */
 #define WORDS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j
 #define NAMED(NAME) \
@@ -100,8 +123,8 @@ int MPI_Startall(int count, MPI_Request requests[]) {
         return ((int (*)(WORDS))dlsym(RTLD_NEXT, "PMPI_" #NAME))(a, b, c, d, e, f, g, h, i, j); }
 #define FORMS(NAME, INAME) NAMED(NAME) NAMED(NAME##_c) NAMED(INAME) NAMED(INAME##_c)
 
-FORMS(Bcast, Ibcast) FORMS(Reduce, Ireduce) FORMS(Allreduce, Iallreduce) FORMS(Scan, Iscan) FORMS(Exscan, Iexscan)
-FORMS(Gather, Igather) FORMS(Gatherv, Igatherv) FORMS(Allgather, Iallgather) FORMS(Allgatherv, Iallgatherv)
+FORMS(Reduce, Ireduce) FORMS(Allreduce, Iallreduce) FORMS(Scan, Iscan) FORMS(Exscan, Iexscan)
+FORMS(Gather, Igather) FORMS(Gatherv, Igatherv) NAMED(Allgather) NAMED(Allgather_c) FORMS(Allgatherv, Iallgatherv)
 FORMS(Scatter, Iscatter) FORMS(Scatterv, Iscatterv) FORMS(Alltoall, Ialltoall) FORMS(Alltoallv, Ialltoallv)
 NAMED(Barrier) NAMED(Ibarrier) NAMED(Comm_dup) NAMED(Comm_idup) NAMED(Comm_split) NAMED(Comm_split_type)
 NAMED(Comm_create) NAMED(Dist_graph_create) NAMED(Dist_graph_create_adjacent)

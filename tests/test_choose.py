@@ -7,7 +7,7 @@ import pytest
 from batches import assert_refused, batch, csv_rows
 from support import summary
 
-from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.studies.choose import Cell, Grid, cells_to_check, predict
 

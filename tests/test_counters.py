@@ -29,14 +29,15 @@ def interposer(tmp_path_factory):
 
 @pytest.fixture
 def watched(interposer, tmp_path):
-    """Runs `python ARGS`, and returns its messages and its job-wide calls."""
+    """Runs `python ARGS`, and returns its messages, rank 0's job-wide calls, and the bytes of all calls."""
 
     def run(ranks, *args, code=0):
         done = python(ranks, "-c", PRELOADING, interposer, *args, cwd=tmp_path)
         assert done.returncode == code, done.stderr
         lines = [(k, line.split()) for k in range(ranks) for line in (tmp_path / f"calls-{k}").open()]
         calls = [Call(rank, kind, *map(int, numbers)) for rank, (kind, *numbers) in lines]
-        return [c for c in calls if c.peer >= 0], [c.kind for c in calls if c.peer < 0 and c.rank == 0]
+        job_wide = [call.kind for call in calls if call.peer < 0 and call.rank == 0]
+        return [call for call in calls if call.peer >= 0], job_wide, sum(call.nbytes for call in calls)
 
     return run
 
@@ -51,7 +52,7 @@ def watched(interposer, tmp_path):
     ],
 )
 def test_counters_equal_the_interposers(watched, tmp_path, flags):
-    messages, job_wide = watched(3, *SHORT, "--method", *flags.split())
+    messages, job_wide, nbytes = watched(3, *SHORT, "--method", *flags.split())
     found = summary(tmp_path / "run")
     traffic, own = found["communication"], [message for message in messages if message.tag == 0]
     assert not any("reduce" in name for name in job_wide)
@@ -59,16 +60,44 @@ def test_counters_equal_the_interposers(watched, tmp_path, flags):
     assert by_rank == [rank["bytes_sent"] + rank["startup_bytes"] for rank in found["ranks"]]
     assert sum(by_rank) == traffic["bytes_sent"] + traffic["setup"]["bytes_sent"] > 0
     assert len(own) == traffic["messages"] + 4 * traffic["setup"]["rounds"]
-    assert sum(m.nbytes for m in messages) == pytest.approx(found["total"]["bytes_sent"], rel=0.01)
+    assert nbytes == found["total"]["bytes_sent"]
+    assert found["total"]["hops_estimated"] == ("--link-loss" not in flags)
 
 
 def test_a_centralized_methods_sums_are_counted(watched, tmp_path):
-    messages, job_wide = watched(3, *SHORT, "--method", "central-lbfgs")
+    messages, job_wide, _ = watched(3, *SHORT, "--method", "central-lbfgs")
     traffic = summary(tmp_path / "run")["communication"]
     assert (
         sum("Allreduce" in name for name in job_wide) == traffic["global_rounds"] + traffic["setup"]["rounds"]
     )
     assert all(message.tag for message in messages)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "dpdm-edge --emulate-latency 100us --checkpoint-every 20",
+        "central-lbfgs --emulate-latency 100us",
+        "nids --link-loss 0.5 --neighbors-only",
+    ],
+)
+def test_emulated_jobs_keep_to_the_edges_and_count_every_byte(watched, tmp_path, flags):
+    messages, job_wide, nbytes = watched(3, *SHORT, "--method", *flags.split())
+    total = summary(tmp_path / "run")["total"]
+    assert {abs(message.rank - message.peer) for message in messages} == {1}
+    assert not any("reduce" in name for name in job_wide)
+    assert (total["bytes_sent"], total["hops_estimated"], total["opening_hops"]) == (nbytes, False, 3 * 2)
+
+
+def test_each_resent_message_of_a_reduction_is_a_hop(watched, tmp_path):
+    """On a path all messages of a reduction go one after another, and under loss none overlaps a round."""
+    messages, _, _ = watched(3, *SHORT, "--method", "nids", "--link-loss", 0.5)
+    found = summary(tmp_path / "run")
+    total, of_reductions = found["total"], sum(message.tag == 1 for message in messages)
+    of_timings = sum(message.tag == 2 and message.rank == 0 for message in messages)
+    rounds = total["method"]["hops"] + found["communication"]["setup"]["rounds"]
+    assert total["hops"] == of_reductions + of_timings + rounds
+    assert of_reductions > 1.2 * 4 * total["collectives"]
 
 
 TABLE = ("--data", ROOT / "examples/pumps.csv", "--intercept", "--drop-columns", "temperature")
@@ -88,6 +117,6 @@ assert dpdm_mpi.solve(problem, method="nids", tol=1e-2, out="run").success"""
     ids=["command", "bad input", "python"],
 )
 def test_no_message_leaves_the_edges(watched, args, code):
-    messages, job_wide = watched(4, *args, code=code)
+    messages, job_wide, _ = watched(4, *args, code=code)
     assert 0 < len(job_wide) <= 4, job_wide
     assert {abs(message.rank - message.peer) for message in messages} == {1}

@@ -1,4 +1,4 @@
-"""Rounded messages, failing links and files of links, with all nodes in this process."""
+"""Compressed messages, failing links and files of links, with all nodes in this process."""
 
 import math
 from types import SimpleNamespace
@@ -9,12 +9,13 @@ from one_process import run
 from problems import Quadratics
 
 from dpdm_mpi import InputError
-from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.comm.compression import WIDTHS, pack, packed_size, unpack
 from dpdm_mpi.comm.exchange import RoundCounter
-from dpdm_mpi.comm.link_files import LinkFile, costs_text
-from dpdm_mpi.comm.rounding import WIDTHS, pack, packed_size, unpack
+from dpdm_mpi.emulation.link import Link
+from dpdm_mpi.emulation.link_files import LinkFile, costs_text
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.build import build_topology
+from dpdm_mpi.job.job import require_suited
 from dpdm_mpi.methods.registry import make_method
 from dpdm_mpi.problems.custom import Custom
 from dpdm_mpi.studies.critical_path import critical_path
@@ -79,8 +80,9 @@ def test_links_may_take_turns_and_one_may_never_be_up(tmp_path, memory):
     by_file = solved("dpdm-edge", {"memory": memory}, link_schedule=tmp_path / "turns")
     turns = [[(0, 1), (2, 3)], [], [(1, 2)], [], []]
     assert by_file == solved("dpdm-edge", {"memory": memory}, link_schedule=lambda k: turns[k % 5])
-    route = Network(link_schedule=tmp_path / "turns").on(RING).route
-    assert (route.graph.levels, route.tries) == ((0, 1, 2, 3), 5)
+    conditions = Network(link_schedule=tmp_path / "turns").on(RING)
+    assert conditions.usable.levels == (0, 1, 2, 3) and conditions.usable.neighbors(0)[0] == [1]
+    assert len(conditions.usable.edge_weights) == 3 and sorted(conditions.uptime) == [0, 0.2, 0.2, 0.2]
 
 
 def test_both_ends_see_a_link_fail_as_often_as_asked():
@@ -127,7 +129,7 @@ def test_a_bad_file_is_refused_with_its_line(tmp_path, setting, content, words):
 )
 def test_a_method_that_cannot_stand_the_network_is_refused_by_name(name, network):
     with pytest.raises(InputError, match=f"{next(iter(network))} cannot go with {name}"):
-        Network(**network).admit(make_method(name, {}))
+        require_suited(make_method(name, {}), Network(**network))
 
 
 def test_the_slowest_edge_sets_the_pace():

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from support import dpdm
 
-from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.comm.exchange import RoundCounter
-from dpdm_mpi.comm.link_files import LinkFile
 from dpdm_mpi.comm.waiting import waiting_times
+from dpdm_mpi.emulation.link import Link
+from dpdm_mpi.emulation.link_files import LinkFile
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.options import duration, rate
 from dpdm_mpi.studies.time_model import Rounds, fit, predict

@@ -6,7 +6,7 @@ from typing import Any
 from dpdm_mpi.cli import display
 from dpdm_mpi.cli.display import line, link_text, seconds_text, size_text
 from dpdm_mpi.cli.flags import add_options
-from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.job.session import Session
@@ -43,7 +43,8 @@ def _report_text(record: dict[str, Any]) -> str:
     lines.append(line("run", f"{checked['title']}, {checked['iterations']} iterations"))
     spent = f"{checked['vector_rounds']} vector and {checked['scalar_rounds']} scalar rounds"
     if job := checked["total"]:
-        spent += f", {job['method']['gradients']:.0f} gradients; the whole job {job['hops']} hops"
+        estimated = "an estimated " if job["hops_estimated"] else ""
+        spent += f", {job['method']['gradients']:.0f} gradients; the whole job {estimated}{job['hops']} hops"
         spent += f", {job['gradients']:.0f} gradients"
     lines.append(line("spent", spent))
     for part, label in (("method", "compute and communication"), ("communication", "communication alone")):

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
-from dpdm_mpi.comm.emulation import Link
-from dpdm_mpi.comm.rounding import EXACT
+from dpdm_mpi.comm.compression import EXACT
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.job.session import Listener
@@ -183,12 +183,18 @@ def _total_lines(summary: Summary) -> list[str]:
         sent = f"{counted(some.hops, 'hop')}, {size_text(some.bytes_sent)}"
         return f"{sent}, {work} a rank, {seconds_text(some.seconds)}"
 
-    where = "along the edges" if summary.settings.run.get("neighbors_only") else "over all ranks"
+    on_edges = summary.settings.run.get("neighbors_only") or (
+        total.collectives and total.hops_estimated is False
+    )
+    where = "along the edges" if on_edges else "over all ranks"
     calls = f"{counted(total.collectives, 'reduction')} {where}"
-    return [
+    lines = [
         line("total", f"{spent(total)}, with {calls}"),
         line("", f"of that the method: {spent(total.method)}"),
     ]
+    if total.hops_estimated:
+        lines.append(line("", "hops are an estimate: what the job would take if it kept to the edges"))
+    return lines
 
 
 def score_lines(label: str, scores: dict[str, Any]) -> list[str]:

@@ -11,7 +11,7 @@ from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import as_flag
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.job.job import JobSpec
+from dpdm_mpi.job.request import JobSpec
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import type_name
 from dpdm_mpi.methods.registry import METHODS, method_class

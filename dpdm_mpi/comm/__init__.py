@@ -1,4 +1,4 @@
-"""All communication: neighbour rounds, and job-wide collectives. Importing it leaves MPI uninitialised."""
+"""Neighbour rounds, tree reductions and their counters. Importing this leaves MPI uninitialised."""
 
 from typing import TYPE_CHECKING, Any
 

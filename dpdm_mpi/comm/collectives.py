@@ -1,19 +1,20 @@
 """Calls that involve every rank: for set-up, the monitor, checkpoints and the result, and never for a method.
 
-Each is a sweep of a tree. Over a slow network a sweep is dear, so whatever can wait is queued by `later` and
-travels with the next one, and so do errors and the check that the ranks were told the same.
+    rows = world.later(len(own_rows), operator.add)  # Nothing is sent yet.
+    mean = world.sum(own_sums) / rows.value  # One reduction brings both.
+
+A reduction is expensive on a slow network. So a value that can wait is queued by `later`, and travels with
+the next reduction. So do errors, and the check that all ranks were given the same settings.
 """
 
 import hashlib
-import math
 import operator
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
-from typing import Any, Generic, NamedTuple, NoReturn, TypeVar, cast
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +22,10 @@ from numpy.typing import ArrayLike
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.activity import ACTIVITY, sleep_until
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.emulation import hold
-from dpdm_mpi.comm.sweep import TAG, Sweep
+from dpdm_mpi.comm.cost import Cost, Ledger
+from dpdm_mpi.comm.reduction import TREE_TAG, Reduction, TreeTransport
 from dpdm_mpi.comm.transports import graph_communicator
-from dpdm_mpi.comm.tree import Route, Tree, binomial_tree, spanning_tree
+from dpdm_mpi.comm.tree import Tree, binomial_tree, spanning_tree
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.topology import Topology
 
@@ -34,78 +34,76 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Pending(Generic[T]):
-    """A value that a sweep will bring."""
+    """A value that a reduction will bring."""
 
     world: "Collectives"
     join: Callable[[Any, Any], Any]
     finish: Callable[[Any], Any]
-    own: Any
+    own: Any  # This rank's contribution, and then the result.
     done: bool = False
 
     def result(self) -> T:
-        """Collective, since it makes a sweep unless there has been one."""
+        """Collective, since it makes a reduction unless one has brought the value."""
         if not self.done:
             self.world.complete()
         if not self.done:
-            self.renew()
+            if self not in self.world._queue:  # The reduction that carried it brought an error.
+                self.world._queue.append(self)
             self.world.flush()
         return self.value
 
-    def renew(self) -> None:
-        """Queue it again, if the sweep that was to bring it brought an error."""
-        if not self.done and self not in self.world._queue:
-            self.world._queue.append(self)
-
     @property
     def value(self) -> T:
-        assert self.done, "no sweep has brought it yet"
+        assert self.done, "no reduction has brought it yet"
         return self.own
 
 
-class _Envelope(NamedTuple):
+class _Failure(NamedTuple):
+    """An InputError on its way to the other ranks."""
+
     rank: int
-    error: tuple[int, str, str | None] | None  # The lowest rank's, with its message and setting.
-    settings: dict[str, bytes]
-    values: list[Any]
+    message: str
+    setting: str | None = None
+
+
+class _Upward(NamedTuple):
+    """What a subtree sends to its parent."""
+
+    rank: int
+    failure: _Failure | None  # The lowest rank's.
+    settings: dict[str, bytes]  # Digests of what all ranks must agree on.
+    values: list[Any]  # One for each item of the queue.
 
 
 class Collectives(AbstractContextManager["Collectives"]):
-    """All ranks of a job, on a communicator of their own. Creating and leaving it are collective.
+    """All ranks of a job, on a communicator of their own. To create it and to leave it are collective.
 
     With `along_edges` every message crosses an edge of the graph, and the communicator is the method's too.
     `Collectives()` is a single rank that needs no MPI.
     """
 
     def __init__(
-        self,
-        comm: Comm | None = None,
-        graph: Topology | None = None,
-        along_edges: bool = False,
-        route: Route = Route(),
+        self, comm: Comm | None = None, graph: Topology | None = None, along_edges: bool = False
     ) -> None:
         self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
-        self.along_edges, self.link, self.comm = along_edges, route.link, comm
-        self.tree = spanning_tree(self.rank, route.graph or graph) if graph and along_edges else Tree()
-        if not along_edges:
-            self.bill_along(route.graph or graph)
-        self.tree = replace(self.tree, depth=math.ceil(self.tree.depth * route.tries))
+        self.along_edges, self.comm = along_edges, comm
+        tree = binomial_tree(self.rank, self.size, graph)
         if comm is not None and graph and along_edges and self.size > 1:
             self.comm = graph_communicator(comm, graph.neighbors(self.rank)[0])
+            tree = spanning_tree(self.rank, graph)
         elif comm is not None:
             self.comm = comm.Dup()
             self.comm.Set_name("dpdm-collectives")
-        self.spent = Bill(gradients=-ACTIVITY.gradients, hessians=-ACTIVITY.hessians, seconds=-perf_counter())
-        self.sleeping = True  # For waits that follow long, uneven work.
-        self.hidden_seconds = 0.0  # Spent on sweeps between a method's rounds.
+        self.transport = TreeTransport(self.comm, tree)  # All ranks may replace it between two reductions.
+        self.ledger = Ledger()
+        self.sleeping = True  # Wait by sleeping, which suits waits that follow long, uneven work.
+        self.hidden_seconds = 0.0  # Spent on reductions between a method's rounds.
         self._queue: list[Pending[Any]] = []
-        self._travelling: tuple[Sweep, list[Pending[Any]]] | None = None
+        self._reduction: Reduction | None = None  # The one that is under way.
+        self._carried: list[Pending[Any]] = []  # The items that it carries.
+        self._awaiting_reply = False
         self._settings: dict[str, bytes] = {}
         self._unconfirmed = False
-        self._half: Pending[Any] | None = None  # From `reduce` until `reply`.
-
-    def bill_along(self, graph: Topology | None) -> None:
-        """From now on a sweep counts what it would take along this graph's edges."""
-        self.tree = binomial_tree(self.rank, self.size, graph)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         # Freeing is collective, and only an InputError is known to be on every rank.
@@ -117,103 +115,81 @@ class Collectives(AbstractContextManager["Collectives"]):
             self.comm.Free()
 
     @property
+    def tree(self) -> Tree:
+        return self.transport.tree
+
+    @property
     def calls(self) -> int:
-        return self.spent.collectives
+        """The reductions in the ledger."""
+        return self.ledger.total().collectives
 
-    def bill(self) -> Bill:
-        """All since the communicator was made, but for a method's rounds."""
-        return self.spent + Bill(
-            gradients=ACTIVITY.gradients, hessians=ACTIVITY.hessians, seconds=perf_counter()
-        )
-
-    # Queueing, and sweeps.
+    # The queue, and the reductions that carry it.
 
     def later(
         self, value: Any, join: Callable[[Any, Any], Any], finish: Callable[[Any], T] = lambda v: v
     ) -> Pending[T]:
-        """`finish`, on rank 0, of all ranks' values joined. All ranks queue the same things in order."""
+        """`finish`, on rank 0, of all ranks' values joined. All ranks must queue the same things in order."""
         self._queue.append(pending := Pending[T](self, join, finish, value))
         return pending
 
-    def flush(self) -> None:
-        """Make a sweep now."""
-        self.launch()
+    def flush(self, error: InputError | None = None) -> None:
+        """Make a reduction now. If any rank passes an error, all raise the lowest rank's."""
+        self.launch(error)
         self.complete()
 
-    def launch(self, error: InputError | None = None) -> None:
-        """Start a sweep, which `tick` takes further, a stage for each round of the method."""
+    def launch(self, error: InputError | None = None) -> Reduction:
+        """Start a reduction, which `tick` takes further and `complete` ends."""
         self.complete()
-        queue, self._queue, self._unconfirmed = self._queue, [], False
-        failure = (self.rank, str(error), error.setting) if error else None
-        envelope = _Envelope(
-            self.rank, failure, self._settings, [] if error else [item.own for item in queue]
-        )
-        self._settings = {}
-        join, finish = partial(_joined, queue=queue), partial(self._finished, queue=queue)
-        sweep = Sweep(cast(Comm, self.comm), self.tree, envelope, join, finish)
-        sweep.on_send = lambda nbytes: self._transfer(sweep.longest + nbytes)
-        self._travelling = sweep, queue
+        self._carried, self._queue = self._queue, []
+        values = [] if error else [item.own for item in self._carried]
+        message = _Upward(self.rank, self._failure(error), self._settings, values)
+        self._settings, self._unconfirmed = {}, False
+        self._reduction = Reduction(self.transport, message, partial(_join, self._carried), self._finish)
+        return self._reduction
 
     def tick(self, stages: int = 1) -> None:
-        if self._travelling:
-            sweep, began = self._travelling[0], perf_counter()
-            ACTIVITY.waiting_in = "a sweep"
-            sweep.advance(max(sweep.stage, 0) + stages if stages else 0)
-            ACTIVITY.waiting_in = None
+        """Take the reduction that is under way further, by a stage for each hop that the method has made."""
+        if self._reduction:
+            began = perf_counter()
+            with ACTIVITY.waiting("a reduction"):
+                self._reduction.overlap(stages)
             self.hidden_seconds += perf_counter() - began
 
     def complete(self) -> None:
-        """Wait for the sweep that is under way, if one is."""
-        if not self._travelling:
+        """Wait for the reduction that is under way, if there is one."""
+        if not self._reduction:
             return
-        (sweep, queue), self._travelling = self._travelling, None
-        owed = max(0, 2 * self.tree.depth - max(sweep.stage, 0))
-        ACTIVITY.waiting_in = "a collective call"
-        sweep.advance(max(sweep.stage, 2 * self.tree.height), self.sleeping)
-        if self.link:
-            hold(owed * self.link.latency)
-        ACTIVITY.waiting_in = None
+        reduction, self._reduction, self._awaiting_reply = self._reduction, None, False
+        with ACTIVITY.waiting("a collective call"):
+            reduction.complete(self.sleeping)
         ACTIVITY.completed += 1
-        self.spent.hops += owed
-        self.spent.bytes_sent += sweep.bytes_sent
-        self.spent.collectives += self.size > 1
-        error, values = sweep.value
-        for item, value in zip(queue, values, strict=False):  # An error may come with none of them.
-            item.own, item.done = value, True
-        if error:
-            shared = InputError(error[1])
-            shared.setting = error[2]
-            raise shared
+        self.ledger.charge(reduction.cost())
+        failure, results = reduction.value
+        for item, result in zip(self._carried, results, strict=False):  # A failure may come with no results.
+            item.own, item.done = result, True
+        self._carried = []
+        if failure:
+            error = InputError(failure.message)
+            error.setting = failure.setting
+            raise error
 
-    def _finished(self, sweep: Sweep, queue: list[Pending[Any]]) -> tuple[Any, list[Any]]:
-        if sweep.value.error:
-            return sweep.value.error, []
-        self._finishing, waiting_in, ACTIVITY.waiting_in = (sweep, queue), ACTIVITY.waiting_in, None
-        given = [item.own for item in queue]
+    def _finish(self, joined: _Upward) -> tuple[_Failure | None, list[Any]]:
+        """On rank 0: what goes down. Each `finish` may read the results of the items before it."""
+        if joined.failure:
+            return joined.failure, []
+        carried, given = self._carried, [item.own for item in self._carried]
         try:
-            for item, value in zip(queue, sweep.value.values, strict=True):
-                item.own, item.done = item.finish(value), True
+            with ACTIVITY.waiting(None):
+                for item, value in zip(carried, joined.values, strict=True):
+                    item.own, item.done = item.finish(value), True
         except InputError as error:
-            for item, own in zip(queue, given, strict=True):
+            for item, own in zip(carried, given, strict=True):
                 item.own, item.done = own, False
-            return (0, str(error), error.setting), []
-        ACTIVITY.waiting_in = waiting_in
-        return None, [item.own for item in queue]
+            return self._failure(error), []
+        return None, [item.own for item in carried]
 
-    def bill_of_this_sweep(self, result: Any) -> Bill:
-        """For a sweep's last `finish`: what all ranks will have spent on it, if `result` goes down."""
-        if self.size == 1:
-            return Bill()
-        (sweep, queue), depth = self._finishing, self.tree.depth
-        down = len(pickle.dumps((None, [*(item.own for item in queue[:-1]), result]), 5))
-        seconds = depth * (self.link.seconds(sweep.longest) + self.link.seconds(down)) if self.link else 0.0
-        nbytes = sweep.bytes_below + (self.size - 1) * down
-        return Bill(2 * depth, depth * (sweep.longest + down), nbytes, 1, seconds=seconds)
-
-    def _transfer(self, nbytes: int) -> None:
-        self.spent.path_bytes += self.tree.depth * nbytes
-        if self.link:
-            hold(self.tree.depth * nbytes / self.link.bandwidth)
+    def _failure(self, error: InputError | None) -> _Failure | None:
+        return _Failure(self.rank, str(error), error.setting) if error else None
 
     # The two halves of a reduction, for code on rank 0 that decides between them.
 
@@ -222,33 +198,36 @@ class Collectives(AbstractContextManager["Collectives"]):
 
         It carries the queue, whose `finish` functions have run when it returns on rank 0.
         """
-        self.complete()
-        self._half = self.later(value, join)
-        self.launch()
-        assert self._travelling
-        sweep, queue = self._travelling
-        ACTIVITY.waiting_in = "a collective call"
-        sweep.ascend(self.sleeping)
+        joined: Pending[Any] = self.later(value, join)
+        reduction = self.launch()
+        with ACTIVITY.waiting("a collective call"):
+            reduction.ascend(self.sleeping)
+        self._awaiting_reply = True
         if self.rank:
             return None
-        ACTIVITY.waiting_in = None
-        error, _ = self._finished(sweep, queue)
-        if error:
-            sweep.finish = lambda _: (error, [])
-            self._half = None
+        failure, _ = self._finish(reduction.value)
+        if failure:
+            reduction.finish = lambda _: (failure, [])
             self.complete()
-        return queue[-1].own
+        return joined.value
 
     def reply(self, value: T | None = None, error: InputError | None = None) -> T:
         """The downward half: rank 0's value on every rank, or its error raised there."""
-        assert self._half and self._travelling, "`reduce` comes first"
-        (sweep, queue), half, self._half = self._travelling, self._half, None
-        failure = (0, str(error), error.setting) if error else None
-        sweep.finish = lambda _: (failure, [*(item.own for item in queue[:-1]), value])
+        assert self._reduction and self._awaiting_reply, "`reduce` comes first"
+        answer = self._carried[-1]
+        self._reduction.finish = lambda _: self._downward(value, error)
         self.complete()
-        return half.own
+        return answer.value
 
-    # Calls that return at once.
+    def cost_with_reply(self, value: Any) -> Cost:
+        """On rank 0, between the halves: this reduction's cost to all ranks, if `value` is the reply."""
+        assert self._reduction and self._awaiting_reply, "`reduce` comes first"
+        return self._reduction.cost_to_all(self._downward(value))
+
+    def _downward(self, value: Any, error: InputError | None = None) -> tuple[_Failure | None, list[Any]]:
+        return self._failure(error), [*(item.own for item in self._carried[:-1]), value]
+
+    # Calls that return their result at once.
 
     def combine(
         self, value: Any, join: Callable[[Any, Any], Any], finish: Callable[[Any], T] = lambda v: v
@@ -256,7 +235,7 @@ class Collectives(AbstractContextManager["Collectives"]):
         return self.later(value, join, finish).result()
 
     def sum(self, values: ArrayLike) -> Vector:
-        """With the same bits on every rank."""
+        """The sum over all ranks, with the same bits on every rank."""
         return self.combine(np.array(values, dtype=np.float64), np.add)
 
     def collect(self, value: Any, finish: Callable[[list[Any]], T]) -> Pending[T]:
@@ -281,18 +260,20 @@ class Collectives(AbstractContextManager["Collectives"]):
         """Return once rank 0 has called this. Its messages are empty, and come after the result."""
         assert self.comm is not None
         if self.tree.parent is not None:
-            sleep_until(self.comm.Irecv(bytearray(), self.tree.parent, TAG).Test)
+            sleep_until(self.comm.Irecv(bytearray(), self.tree.parent, TREE_TAG).Test)
         for child in self.tree.children:
-            self.comm.Send(b"", child, TAG)
+            self.comm.Send(b"", child, TREE_TAG)
 
-    # Agreement on errors, which costs no sweep of its own while all goes well.
+    # Agreement on errors, which costs no reduction of its own while all goes well.
 
     def fail(self, error: InputError) -> NoReturn:
-        """Raise this rank's error, or a lower rank's. The others raise it at their next sweep."""
-        if self._half:  # Rank 0 is between the halves of a reduction.
+        """Raise this rank's error, or a lower rank's. The others raise it at their next reduction.
+
+        Between `reduce` and `reply`, rank 0 sends the error down in place of the reply.
+        """
+        if self._awaiting_reply:
             self.reply(error=error)
-        self.launch(error)
-        self.complete()
+        self.flush(error)
         raise AssertionError("an error was lost")
 
     @contextmanager
@@ -305,23 +286,22 @@ class Collectives(AbstractContextManager["Collectives"]):
             self.fail(error)
 
     def require_alike(self, values: dict[str, object]) -> None:
-        """The next sweep fails unless every rank has the same under each description."""
+        """The next reduction fails unless every rank has the same value under each description."""
         self._settings |= {what: hashlib.sha256(repr(v).encode()).digest()[:6] for what, v in values.items()}
         self._unconfirmed = True
 
     def confirm(self, error: InputError | None = None) -> None:
         """Learn of any rank's error now: before something is changed for good, or a method begins."""
         if self._unconfirmed:
-            self.launch(error)
-            self.complete()
+            self.flush(error)
 
 
-def _joined(own: _Envelope, theirs: _Envelope, queue: list[Pending[Any]]) -> _Envelope:
-    errors = [error for error in (own.error, theirs.error) if error]
+def _join(queue: list[Pending[Any]], own: _Upward, theirs: _Upward) -> _Upward:
+    failures = [failure for failure in (own.failure, theirs.failure) if failure]
     differing = [what for what, digest in own.settings.items() if theirs.settings.get(what, digest) != digest]
-    if differing and not errors:
-        errors.append((theirs.rank, f"ranks {own.rank} and {theirs.rank} disagree on {differing[0]}", None))
-    if errors:
-        return own._replace(error=min(errors, key=lambda error: error[0]), values=[])
+    if differing and not failures:
+        failures = [_Failure(theirs.rank, f"ranks {own.rank} and {theirs.rank} disagree on {differing[0]}")]
+    if failures:
+        return own._replace(failure=min(failures, key=lambda failure: failure.rank), values=[])
     pairs = zip(queue, own.values, theirs.values, strict=True)
     return own._replace(values=[item.join(first, second) for item, first, second in pairs])

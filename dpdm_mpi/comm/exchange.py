@@ -11,26 +11,28 @@ import numpy as np
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.emulation import Link, allreduce_hops, hold
+from dpdm_mpi.comm.cost import Cost
 from dpdm_mpi.comm.neighborhood import Neighborhood
+from dpdm_mpi.comm.reduction import METHOD_TAG, TIMING_TAG, Reduction, TreeTransport
 from dpdm_mpi.comm.transports import Round, Transport
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.topology import Topology
+
+Connect = Callable[[Comm, Sequence[int], str], Transport]  # From a communicator, neighbours and a name.
 
 
 @dataclass
 class RoundCounter:
     """The counts for one kind of round."""
 
-    category: str  # "vector", "scalar", or "global" for the centralized baseline's Allreduce
-    message_bytes: int  # The mean, where they differ.
+    category: str  # "vector", "scalar", or "global" for a centralized method's sum over all ranks
+    message_bytes: int  # The mean, where lengths differ.
     rounds: int = 0
     messages: int = 0
     seconds: float = 0.0
     waiting: float = 0.0  # The part of `seconds` before the last neighbour had arrived.
     bytes_sent: int = 0
-    path_bytes: int = 0  # Of each round's longest message to or from this rank.
+    path_bytes: int = 0  # The sum, over the rounds, of the longest message to or from this rank.
 
     @property
     def longest_bytes(self) -> float:
@@ -40,6 +42,8 @@ class RoundCounter:
 
 @dataclass(slots=True)
 class _Channel:
+    """The buffers and counts of one kind of round."""
+
     kind: str
     number: int
     send: Vector
@@ -56,30 +60,26 @@ class Exchange(Neighborhood):
         comm: Comm,
         topology: Topology,
         transport: str = "blocking",
-        link: Link | None = None,
         centralized: bool = False,
-        borrowed: bool = False,
+        connect: Connect = Transport,
     ) -> None:
         super().__init__(*topology.neighbors(comm.Get_rank()))
         # One rank has nothing to exchange, and zero degrees are a known source of library bugs.
-        self._transport = self._connect(comm, transport, borrowed) if self.degree else None
+        self._transport = connect(comm, self.neighbors, transport) if self.degree else None
         self._asked = transport
-        self._link = link
         self._centralized = centralized
-        self._hops = allreduce_hops(topology.size, topology.diameter)
+        self._sum_hops = 2 * max(topology.levels)  # Of a global sum, up the spanning tree and down again.
+        self.sum_along: TreeTransport | None = None  # Global sums go along this tree, or else by Allreduce.
         self._channels: dict[str, _Channel] = {}
         self.tallies: dict[str, RoundCounter] = {}
         # Running totals, which the monitor reads after every iteration.
         self.vector_rounds = self.scalar_rounds = self.bytes_sent = self.hops = 0
-        self.after_round: Callable[[int], None] | None = None  # Told the hops that the round took.
+        self.after_round: Callable[[int], None] | None = None  # Called with the hops that the round took.
         # (channel number, entry time, exit time) of each neighbour round, flat; the monitor drains it.
         self.log: list[float] = []
-        # Of the logged rounds that left out some links: where it sent, and where it received.
+        # For each logged round that left out some links: the links on which it sent, and received.
         self.partial: dict[int, tuple[Mask, Mask]] = {}
-        self.memory: dict[str, list[Matrix]] = {}  # What it carries from round to round, for checkpoints.
-
-    def _connect(self, comm: Comm, transport: str, borrowed: bool) -> Transport:
-        return Transport(comm, self.neighbors, transport, borrowed)
+        self.memory: dict[str, list[Matrix]] = {}  # State between rounds, which checkpoints must hold.
 
     @property
     def transport(self) -> str:
@@ -108,11 +108,15 @@ class Exchange(Neighborhood):
         self.partial.clear()
         return closed
 
-    def bill(self, counters: dict[str, RoundCounter]) -> Bill:
-        total = Bill()
+    def cost(self, counters: dict[str, RoundCounter]) -> Cost:
+        total = Cost()
         for counter in counters.values():
-            hops = self._hops if counter.category == "global" else 1
-            total += Bill(hops * counter.rounds, hops * counter.path_bytes, counter.bytes_sent)
+            if counter.category == "global" and not self.sum_along:
+                total += Cost(passes=2 * counter.rounds, pass_bytes=2 * counter.path_bytes)
+            else:
+                hops = self._sum_hops if counter.category == "global" else 1
+                total += Cost(hops * counter.rounds, hops * counter.path_bytes)
+            total.bytes_sent += counter.bytes_sent
         return total
 
     def _open(
@@ -139,10 +143,10 @@ class Exchange(Neighborhood):
         if self._transport is None:
             return channel.received
         nbytes, ACTIVITY.waiting_in, began = channel.send.shape[-1] * 8, channel.kind, perf_counter()
-        if self._link is not None:
-            hold(hops * self._link.seconds(nbytes))
         channel.run()
         self._count(channel, began, messages, messages * nbytes, nbytes, hops)
+        if self.after_round:
+            self.after_round(hops)
         return channel.received
 
     def _count(
@@ -170,12 +174,6 @@ class Exchange(Neighborhood):
             self.scalar_rounds += rounds
         self.hops += hops
         self.log += (channel.number, began, ended)
-        if self.after_round:
-            self.after_round(hops)
-
-    def _delay(self, k: int, nbytes: int) -> float:
-        """Of a message to neighbour k."""
-        return self._link.seconds(nbytes) if self._link else 0.0
 
     def _pairs(
         self,
@@ -185,13 +183,13 @@ class Exchange(Neighborhood):
         receive_from: Mask,
         idle: bool = False,
     ) -> list[Any]:
-        """A round in which the node is `idle` is not counted."""
+        """A round on the marked links, with None for the others. It is not counted if the node is `idle`."""
         if self._transport is None:
             return []
         ACTIVITY.waiting_in, began = channel.kind, perf_counter()
         targets, sources = (mask.nonzero()[0].tolist() for mask in (send_to, receive_from))
-        outgoing = sorted((self._delay(k, len(messages[k])), self.neighbors[k], messages[k]) for k in targets)
-        received = self._transport.pairs(outgoing, [self.neighbors[k] for k in sources])
+        outgoing = {self.neighbors[k]: messages[k] for k in targets}
+        received = self._transport.swap(outgoing, [self.neighbors[k] for k in sources], METHOD_TAG)
         if len(targets) + len(sources) < 2 * self.degree:
             self.partial[len(self.log) // 3] = send_to, receive_from
         sizes, counter = [len(messages[k]) for k in targets], channel.counter
@@ -199,7 +197,15 @@ class Exchange(Neighborhood):
         self._count(channel, began, len(sizes), sum(sizes), longest, 1, int(not idle))
         if counter.messages:
             counter.message_bytes = round(counter.bytes_sent / counter.messages)
+        if self.after_round:
+            self.after_round(1)
         return [*map(dict(zip(sources, received, strict=True)).get, range(self.degree))]
+
+    def swap_timings(self, message: bytes, links: Mask) -> list[Any]:
+        """Exchange a message on the marked links, for the monitor. It is not one of the method's rounds."""
+        assert self._transport is not None
+        ranks = [self.neighbors[k] for k in np.flatnonzero(links)]
+        return self._transport.swap(dict.fromkeys(ranks, message), ranks, TIMING_TAG)
 
     def post(self, kind: str, messages: Sequence[bytes]) -> list[Any]:
         channel = self._channels.get(kind) or self._open(kind, (0,), bind=False)
@@ -218,9 +224,8 @@ class Exchange(Neighborhood):
     def gather_some(self, kind: str, q: Vector, send_to: Mask, receive_from: Mask, exact: int = 0) -> Matrix:
         channel = self._channels.get(kind) or self._open(kind, q.shape)
         idle = not (send_to.any() or receive_from.any())
-        for k, message in enumerate(
-            self._pairs(channel, [q.tobytes()] * self.degree, send_to, receive_from, idle)
-        ):
+        received = self._pairs(channel, [q.tobytes()] * self.degree, send_to, receive_from, idle)
+        for k, message in enumerate(received):
             if message is not None:
                 channel.received[k] = np.frombuffer(message)
         return channel.received
@@ -236,5 +241,22 @@ class Exchange(Neighborhood):
         if self._transport is None:
             return q.copy()
         channel = self._channels.get(kind) or self._open(kind, q.shape, "global")
+        if self.sum_along:
+            return self._sum_on_tree(channel, q, self.sum_along)
         channel.send[:] = q
-        return self._round(channel, 1, hops=self._hops)[0].copy()
+        return self._round(channel, 1, self._sum_hops)[0].copy()
+
+    def _sum_on_tree(self, channel: _Channel, q: Vector, transport: TreeTransport) -> Vector:
+        """Each stage is a hop, during which a reduction of the monitor can cross a link as well."""
+        ACTIVITY.waiting_in, began = channel.kind, perf_counter()
+        reduction = Reduction(transport, np.array(q, np.float64), np.add)
+        for stage in range(1, self._sum_hops + 1):
+            reduction.advance(stage)
+            if self.after_round:
+                paused = perf_counter()
+                self.after_round(1)
+                began += perf_counter() - paused  # That time is the monitor's.
+        reduction.complete()
+        messages = len(transport.tree.children) + (transport.tree.parent is not None)
+        self._count(channel, began, messages, transport.bytes_sent, reduction.length_down, self._sum_hops)
+        return reduction.value

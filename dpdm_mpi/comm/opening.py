@@ -1,23 +1,38 @@
-"""The one broadcast before a job has a communicator of its own."""
+"""The two calls over all ranks that come before a job has a communicator of its own, and their cost.
+
+The MPI library chooses their routes. Each rank is charged the bytes that it receives, which on any route
+are the least that must be sent.
+"""
 
 import pickle
 from typing import Any
 
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.activity import sleep_until
+from dpdm_mpi.comm.cost import Cost
 
-_ROOM, _HEADER = 1 << 14, 8
+_BUFFER_BYTES = 1 << 12  # Enough for a graph of about a hundred edges.
+_HEADER_BYTES = 8
+_SURVEY_RECORD_BYTES = 672  # What each rank gives to `system.host.survey`; a test holds the two together.
 
 
-def announce(comm: Comm, value: Any) -> Any:
-    """Rank 0's object, in one MPI call where it fits a buffer of fixed size. mpi4py's `bcast` takes two."""
+def survey_cost(size: int) -> Cost:
+    """Of the allgather by which the ranks learn of each other's hosts."""
+    return Cost(bytes_sent=(size - 1) * _SURVEY_RECORD_BYTES, opening_passes=2)
+
+
+def broadcast(comm: Comm, value: Any) -> tuple[Any, Cost]:
+    """Rank 0's object, in one MPI call if it fits a buffer of fixed size. mpi4py's `bcast` takes two."""
     if comm.Get_size() == 1:
-        return value
+        return value, Cost()
     content = b"" if comm.Get_rank() else pickle.dumps(value, 5)
-    first = bytearray((len(content).to_bytes(_HEADER, "little") + content)[:_ROOM].ljust(_ROOM))
+    content = len(content).to_bytes(_HEADER_BYTES, "little") + content
+    first = bytearray(content[:_BUFFER_BYTES].ljust(_BUFFER_BYTES))
     sleep_until(comm.Ibcast(first).Test)
-    missing = int.from_bytes(first[:_HEADER], "little") + _HEADER - _ROOM
-    rest = bytearray(content[_ROOM - _HEADER :].ljust(missing))
+    missing = int.from_bytes(first[:_HEADER_BYTES], "little") + _HEADER_BYTES - _BUFFER_BYTES
+    rest = bytearray(content[_BUFFER_BYTES:].ljust(missing))
     if rest:
         comm.Bcast(rest)
-    return pickle.loads(first[_HEADER:] + rest)
+    received = len(first) + len(rest) if comm.Get_rank() else 0
+    cost = Cost(bytes_sent=received, opening_passes=2 if rest else 1)
+    return pickle.loads(first[_HEADER_BYTES:] + rest), cost

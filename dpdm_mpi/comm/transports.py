@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm import Comm
-from dpdm_mpi.comm.emulation import hold
 
 TRANSPORTS = ("blocking", "persistent", "p2p")
 
@@ -34,8 +32,9 @@ class Transport:
 
         self._mpi = MPI
         self.name = name
-        self._neighbors = list(neighbors)
-        self.comm, self._borrowed = comm if borrowed else graph_communicator(comm, self._neighbors), borrowed
+        self.neighbors = list(neighbors)
+        self.comm = comm if borrowed else graph_communicator(comm, self.neighbors)
+        self._borrowed = borrowed
         self._requests: list[Any] = []
 
     def free(self) -> None:
@@ -63,26 +62,25 @@ class Transport:
         return partial(getattr(self.comm, call), *buffers)
 
     def _bind_pairs(self, send: Vector | Matrix, received: Matrix) -> Round:
-        links = list(enumerate(self._neighbors))
+        links = list(enumerate(self.neighbors))
         requests = [self.comm.Recv_init(received[k], j, 0) for k, j in links]
         requests += [self.comm.Send_init(send if send.ndim == 1 else send[k], j) for k, j in links]
         self._requests += requests
         start, wait = self._mpi.Prequest.Startall, self._mpi.Request.Waitall
         return lambda: (start(requests), wait(requests))
 
-    def pairs(self, outgoing: Sequence[tuple[float, int, bytes]], incoming: Sequence[int]) -> list[Any]:
-        """One round of messages of any length, on some links: (delay, neighbour, message) by rising delay.
+    def swap(self, outgoing: dict[int, bytes], sources: Sequence[int], tag: int) -> list[Any]:
+        """One round on some links: send each rank its message, of any length, and return those of `sources`.
 
-        Point to point, since a collective needs the lengths beforehand, and zero counts trip Open MPI.
+        It is point to point, since a collective needs the lengths beforehand, and zero counts trip Open MPI.
         """
-        comm, status, began, requests, received = self.comm, self._mpi.Status(), perf_counter(), [], []
-        for delay, neighbor, message in outgoing:
-            if delay:
-                hold(began + delay - perf_counter())
-            requests.append(comm.Isend(message, neighbor, 0))
-        for neighbor in incoming:
-            comm.Probe(neighbor, 0, status)
+        requests, status, received = self.send_all(outgoing, tag), self._mpi.Status(), []
+        for rank in sources:
+            self.comm.Probe(rank, tag, status)
             received.append(np.empty(status.Get_count(), np.uint8).data)
-            requests.append(comm.Irecv(received[-1], neighbor, 0))
+            requests.append(self.comm.Irecv(received[-1], rank, tag))
         self._mpi.Request.Waitall(requests)
         return received
+
+    def send_all(self, outgoing: dict[int, bytes], tag: int) -> list[Any]:
+        return [self.comm.Isend(message, rank, tag) for rank, message in outgoing.items()]

@@ -1,72 +1,60 @@
-"""The tree along which a collective call travels: up to rank 0, and down again."""
+"""The tree along which a reduction travels, up to rank 0 and down again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dpdm_mpi.comm.emulation import Link
 from dpdm_mpi.graphs.topology import Topology
 
-# In a job that may use any link, a sweep is given at most this many rounds each way to pass unnoticed.
-_LONGEST_LAG = 16
+# On a binomial tree, a reduction that overlaps the method's rounds takes at most this many rounds each way.
+# More would hide it on deeper graphs too, but would delay every decision of the monitor.
+_MOST_STAGES = 16
 
 
 @dataclass(frozen=True)
 class Tree:
-    """One rank's place in it."""
+    """One rank's place in a tree over all ranks."""
 
     parent: int | None = None
     children: tuple[int, ...] = ()
-    level: int = 0
-    height: int = 0  # The stages each way.
-    depth: int = 0  # The links from rank 0 to the graph's farthest node. A sweep is billed twice this.
-
-
-class Route(NamedTuple):
-    """What an emulated network means for a sweep."""
-
-    link: Link | None = None  # One that would, on every edge, make a sweep as slow as it is.
-    graph: Topology | None = None  # Without the links that are never up.
-    tries: float = 1.0  # How many times a message has to be sent, on average, until its link is up.
+    level: int = 0  # The number of this rank's ancestors.
+    height: int = 0  # The stages that a reduction takes each way.
+    depth: int = 0  # The links from rank 0 to the graph's farthest node.
+    on_edges: bool = False  # Every parent and child are neighbours in the graph.
 
 
 def binomial_tree(rank: int, size: int, graph: Topology | None) -> Tree:
-    """It does not depend on the graph or the MPI library, and so neither do the bits of a sum."""
+    """Its shape does not depend on the graph or the MPI library, and so neither do the bits of a sum."""
     lowest = rank & -rank or 2 * size
     children = tuple(rank + (1 << k) for k in range(size.bit_length()) if 1 << k < min(lowest, size - rank))
     height = size.bit_length() - 1
     depth = height if graph is None else max(graph.levels)
-    return Tree(
-        rank - lowest if rank else None,
-        children,
-        rank.bit_count(),
-        max(height, min(depth, _LONGEST_LAG)),
-        depth,
-    )
+    stages = max(height, min(depth, _MOST_STAGES))
+    return Tree(rank - lowest if rank else None, children, rank.bit_count(), stages, depth)
 
 
 def spanning_tree(rank: int, graph: Topology) -> Tree:
+    """The tree of shortest paths to rank 0."""
     above, depth = parents(graph), max(graph.levels)
-    children = tuple(np.flatnonzero(above == rank).tolist())
-    return Tree(int(above[rank]) if rank else None, children, graph.levels[rank], depth, depth)
+    children = tuple(node for node, parent in enumerate(above) if parent == rank)
+    return Tree(above[rank] if rank else None, children, graph.levels[rank], depth, depth, on_edges=True)
 
 
-def parents(graph: Topology) -> NDArray[np.int64]:
-    """In a tree of shortest paths to rank 0, whose own parent is the number of nodes."""
+def parents(graph: Topology) -> list[int]:
+    """Each node's parent in the spanning tree. The entry of rank 0 is the number of nodes."""
     level, pairs = np.array(graph.levels), np.vstack([graph.edges, graph.edges[:, ::-1]])
     above, below = pairs[level[pairs[:, 0]] + 1 == level[pairs[:, 1]]].T
     found = np.full(graph.size, graph.size)
     np.minimum.at(found, below, above)
-    return found
+    return found.tolist()
 
 
-def slowest_path(graph: Topology, costs: dict[tuple[int, ...], float]) -> tuple[float, list[int]]:
-    """The dearest way up that tree to rank 0: its cost, and its nodes."""
-    above, total = parents(graph).tolist(), np.zeros(graph.size)
+def slowest_branch(graph: Topology, cost: Callable[[int, int], float]) -> tuple[float, list[int]]:
+    """The spanning tree's path to rank 0 with the greatest sum of `cost(child, parent)`: sum and nodes."""
+    above, total = parents(graph), np.zeros(graph.size)
     for node in np.argsort(graph.levels)[1:].tolist():
-        total[node] = total[above[node]] + costs[tuple(sorted((node, above[node])))]
+        total[node] = total[above[node]] + cost(node, above[node])
     path = [int(total.argmax())]
     while path[-1]:
         path.append(above[path[-1]])

@@ -4,12 +4,9 @@ import numpy as np
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.emulation import hold
+from dpdm_mpi.comm.cost import Cost, Ledger
 from dpdm_mpi.comm.exchange import Exchange
 
-_TAG = 2
 _MOST_DRIFT = 1e-3  # Seconds a second between two clocks. NTP allows each half of that.
 
 
@@ -28,7 +25,11 @@ def waiting_times(own: Matrix, theirs: np.ndarray, sent: Mask, received: Mask) -
 
 
 def _offset(times: Vector, lowest: Vector, highest: Vector) -> Vector:
-    """Zero if it fits, as on one host. Else the line with the most room on both sides, since clocks drift."""
+    """The offset of a neighbour's clock at each time, between these bounds.
+
+    It is zero if that fits, as on one host. Otherwise, since clocks drift, it is the straight line that keeps
+    farthest from both bounds, whose slope is found by bisection.
+    """
     if lowest.max() <= 0 <= highest.min():
         return np.zeros_like(times)
     if np.isinf(lowest).all() or np.isinf(highest).all():  # The link was used one way only.
@@ -41,45 +42,36 @@ def _offset(times: Vector, lowest: Vector, highest: Vector) -> Vector:
     return (low.max() + high.min()) / 2 + drift * times
 
 
-class WaitAuditor:
-    """Adds an exchange's waiting times to its counters, by one more exchange with the neighbours."""
+def measure_waiting(exchange: Exchange, ledger: Ledger) -> Matrix:
+    """Empty the exchange's log, and add the waiting times to its counters. Neighbours call this together.
 
-    def __init__(self, world: Collectives, exchange: Exchange) -> None:
-        self._world, self._exchange = world, exchange
+    Returns the logged rounds, (rounds, 4): channel number, entry, exit, and seconds of waiting.
+    """
+    if not exchange.log:
+        return np.empty((0, 4))
+    log = np.array(exchange.log).reshape(-1, 3)
+    used = np.ones((2, exchange.degree, len(log)), bool)
+    for number, masks in exchange.partial.items():
+        used[:, :, number] = masks
+    exchange.log.clear()
+    exchange.partial.clear()
+    theirs = _neighbors_times(exchange, ledger, log[:, 1:], used.max(axis=(0, 2)))
+    waits = waiting_times(log[:, 1:], theirs, *used)
+    by_kind = np.bincount(log[:, 0].astype(int), waits, len(exchange.kinds))
+    for kind, seconds in zip(exchange.kinds, by_kind, strict=True):
+        exchange.tallies[kind].waiting += float(seconds)
+    return np.column_stack([log, waits])
 
-    def drain(self) -> Matrix:
-        """The logged rounds, (rounds, 4): channel number, entry, exit, and seconds of waiting."""
-        exchange = self._exchange
-        if not exchange.log:
-            return np.empty((0, 4))
-        log = np.array(exchange.log).reshape(-1, 3)
-        used = np.ones((2, exchange.degree, len(log)), bool)
-        for number, masks in exchange.partial.items():
-            used[:, :, number] = masks
-        exchange.log.clear()
-        exchange.partial.clear()
-        waits = waiting_times(log[:, 1:], self._swap(log[:, 1:], (used[0] | used[1]).max(axis=1)), *used)
-        by_kind = np.bincount(log[:, 0].astype(int), waits, len(exchange.kinds))
-        for kind, seconds in zip(exchange.kinds, by_kind, strict=True):
-            exchange.tallies[kind].waiting += float(seconds)
-        return np.column_stack([log, waits])
 
-    def _swap(self, own: Matrix, links: Mask) -> np.ndarray:
-        """The first time travels whole, and the others as differences in single precision."""
-        world, neighbors = self._world, self._exchange.neighbors
-        assert world.comm is not None
-        message = np.concatenate([own[0, :1].view(np.float32), np.diff(own.ravel()).astype(np.float32)])
-        theirs = np.zeros((len(neighbors), len(message)), np.float32)
-        ACTIVITY.waiting_in = "the monitor"
-        if world.link:
-            hold(world.link.seconds(message.nbytes))
-        requests = [world.comm.Irecv(theirs[k], neighbors[k], _TAG) for k in np.flatnonzero(links)]
-        for request in requests + [
-            world.comm.Isend(message, neighbors[k], _TAG) for k in np.flatnonzero(links)
-        ]:
-            request.Wait()
-        ACTIVITY.waiting_in = None
-        world.spent += Bill(1, message.nbytes, message.nbytes * len(requests))
-        steps = np.column_stack([theirs[:, :2].copy().view(np.float64), theirs[:, 2:]])
-        since = np.cumsum(steps[:, 1:], axis=1)  # Not from the first, whose size would round every sum.
-        return np.column_stack([steps[:, :1], steps[:, :1] + since]).reshape(-1, *own.shape)
+def _neighbors_times(exchange: Exchange, ledger: Ledger, own: Matrix, links: Mask) -> np.ndarray:
+    """The first time is sent as a double, and the others as differences in single precision."""
+    message = np.concatenate([own[0, :1].view(np.float32), np.diff(own.ravel()).astype(np.float32)])
+    with ACTIVITY.waiting("the monitor"):
+        received = exchange.swap_timings(message.tobytes(), links)
+    ledger.charge(Cost(1, message.nbytes, message.nbytes * len(received)))
+    theirs = np.zeros((exchange.degree, len(message)), np.float32)
+    theirs[links] = np.frombuffer(b"".join(received), np.float32).reshape(-1, len(message))
+    first = theirs[:, :2].copy().view(np.float64)
+    # The first time is added last, since it is large enough to round every partial sum.
+    since_first = np.cumsum(theirs[:, 2:], axis=1, dtype=np.float64)
+    return np.column_stack([first, first + since_first]).reshape(-1, *own.shape)

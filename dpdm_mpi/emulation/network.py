@@ -7,15 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from dpdm_mpi.comm.conditions import Conditions
-from dpdm_mpi.comm.emulation import Link
-from dpdm_mpi.comm.link_files import LinkFile
-from dpdm_mpi.comm.outages import Outages
-from dpdm_mpi.comm.rounding import EXACT, WIDTHS
+from dpdm_mpi.comm.compression import EXACT, WIDTHS
 from dpdm_mpi.comm.transports import TRANSPORTS
-from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.emulation.conditions import Conditions
+from dpdm_mpi.emulation.link import Link
+from dpdm_mpi.emulation.link_files import LinkFile
+from dpdm_mpi.emulation.outages import Outages
+from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.topology import Topology
-from dpdm_mpi.methods.base import Method
 from dpdm_mpi.options import Options, duration, number, one_of, option, rate, switch, text
 from dpdm_mpi.plugins import load_object
 
@@ -66,7 +65,7 @@ class Network(Options):
 
     @property
     def link(self) -> Link | None:
-        """That of every edge which `links` does not name, if anything at all is emulated."""
+        """The cost of every edge that `links` does not name, or None if no delay is emulated."""
         emulated = (
             self.emulate_latency or self.emulate_bandwidth or self.links or self.jitter or self.slow_node
         )
@@ -77,7 +76,7 @@ class Network(Options):
         return bool(self.link_loss or self.link_schedule)
 
     def on(self, graph: Topology) -> Conditions:
-        """Made once for a graph, since that parses the links and samples a user's schedule."""
+        """The conditions on a graph. They are cached, since making them parses files and calls a schedule."""
         if graph not in self._conditions:
             self._conditions[graph] = self._make_conditions(graph)
         return self._conditions[graph]
@@ -93,18 +92,10 @@ class Network(Options):
             )
         links = self.links.costs(graph, self.link) if self.links else None
         outages = Outages(graph, self.link_loss, self.link_seed, self.link_schedule) if self.lossy else None
-        return Conditions(graph, self.wire_bits, self.link, links, self.jitter, self.link_seed, outages)
-
-    def admit(self, method: Method) -> None:
-        if method.centralized and self.neighbors_only:
-            raise InputError(f"cannot run {method.name}, which sums over all ranks", setting="neighbors_only")
-        if self.wire_bits < EXACT and (method.centralized or not method.stands_rounding):
-            cause = f"cannot go with {method.name}, which needs exact messages"
-            raise InputError(f"{cause}; {spell('method', 'dpdm-edge')} does not", setting="wire_bits")
-        if self.lossy and not method.stands_loss:
-            cause = f"cannot go with {method.name}, which is not known to converge when links fail"
-            advice = f"use {spell('method', 'dpdm-edge')}, or set stands_loss in a class of your own"
-            raise InputError(f"{cause}; {advice}", setting="link_loss" if self.link_loss else "link_schedule")
+        uptime = outages.uptime if outages else None
+        return Conditions(
+            graph, self.wire_bits, self.link, links, self.jitter, self.link_seed, uptime, outages
+        )
 
     def record(self) -> dict[str, Any]:
         plain = ("exchange", "neighbors_only", "wire_bits", "jitter", "slow_node", "link_loss", "link_seed")

@@ -1,6 +1,7 @@
 """One run from start to stored result: repeats, checkpoints, resuming and the files."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,19 +12,18 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.funnel import funnel
+from dpdm_mpi.comm.streaming import stream_to_root
+from dpdm_mpi.errors import InputError
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.job.summarize import (
     mean_seconds,
-    rank_bills,
     rank_seconds,
     rank_summary,
     spreads,
     summarize,
-    total,
 )
-from dpdm_mpi.loop.driver import Hooks, Progress, drive
+from dpdm_mpi.job.total import RankCosts, rank_costs, with_total
+from dpdm_mpi.loop.driver import Hooks, Progress
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.results.checkpoint import Checkpoints
@@ -56,41 +56,39 @@ def run(
 ) -> Solution:
     """Collective. `method` has been prepared; rank 0 calls `on_rows` with each batch of the history."""
     world, setup_seconds = job.world, perf_counter() - job.session.started
-    before = world.bill()
     timings, to_tolerance = _earlier_repeats(job, method, settings)
-    if settings.warmup or settings.repeat > 1:  # The bill is that of one solve.
-        job = job.with_session(offset=job.session.offset - (world.bill() - before))
-    hooks, saved = Hooks(on_rows, callback), store.resumed if store else None
+    hooks = Hooks(on_rows, callback)
+    saved = store.resumed if store else None
     if store:
         store.folder.begin(job.session.placement.processes, saved.history_bytes if saved else 0)
         hooks = _storing(hooks, store, method, job)
-    outcome = drive(job, method, settings, hooks)
+    outcome = job.drive(method, settings, hooks)
 
     with np.errstate(all="ignore"):
         own = outcome.view.in_problem(outcome.progress.state.x, accurately=True)
-        x, local_x = (
-            job.problem.within_bounds(job.problem.to_original(outcome.x)),
-            job.problem.to_original(own),
-        )
+        local_x = job.problem.to_original(own)
+        x = job.problem.within_bounds(job.problem.to_original(outcome.x))
         scores = job.problem.scores(x, world)
-    bills, gathered = rank_bills(job, outcome), perf_counter()
 
-    def conclude(found: list[tuple[RankSummary, tuple[Bill, Bill]]]) -> Summary:
+    def conclude(reports: list[tuple[RankSummary, RankCosts]]) -> Summary:
+        """On rank 0, between the halves of the job's last reduction."""
         known: dict[str, Any] = {
             "scores": {name: score.value for name, score in scores.items()},
             "identity": store and store.identity(),
             "resumed_from": saved and saved.iteration,
             "study": study and study | {"earlier_seconds": to_tolerance},
         }
-        summary = summarize(job, method, settings, outcome, [rank for rank, _ in found], **known)
+        summary = summarize(job, method, settings, outcome, [rank for rank, _ in reports], **known)
         summary.seconds.setup = setup_seconds
         if timings:
             spread = spreads([*timings, summary.seconds])
             summary.timing.repeats = {"count": len(timings) + 1, "warmup": settings.warmup, **spread}
-        each = [some for _, some in found]
-        summary = from_json(Summary, to_json(dataclasses.replace(summary, total=total(each, Bill()))))
-        last = world.bill_of_this_sweep(summary) + Bill(seconds=perf_counter() - gathered)
-        summary = dataclasses.replace(summary, total=total(each, last))  # All else is as in the file.
+        summary = from_json(
+            Summary, to_json(summary)
+        )  # So that a caller sees what a reader of the file does.
+        summary = with_total(
+            summary, world, [rank_costs(world, outcome), *(costs for _, costs in reports[1:])]
+        )
         if store:
             _store(job, store.folder, x, summary)
         return summary
@@ -98,9 +96,17 @@ def run(
     host, origins = job.session.placement.host, dict[str, float]()
     if store and outcome.timeline:
         world.later(outcome.timeline.origin(host), earliest, origins.update)
-    summary = world.collect((rank_summary(job, outcome), bills), conclude).result()
+    reports = world.reduce(
+        {world.rank: (rank_summary(job, outcome), rank_costs(world, outcome))}, operator.ior
+    )
+    try:
+        concluded = conclude([reports[rank] for rank in range(world.size)]) if reports else None
+    except InputError as error:
+        world.fail(error)
+    summary: Summary = world.reply(concluded)
     if store and outcome.timeline:
-        funnel(world, (world.rank, host, outcome.timeline), partial(_store_trace, store.folder, origins))
+        store_trace = partial(_store_trace, store.folder, origins)
+        stream_to_root(world, (world.rank, host, outcome.timeline), store_trace)
     return Solution(summary, x, local_x, store.folder.path if store else None, bool(saved))
 
 
@@ -109,7 +115,7 @@ def _earlier_repeats(job: Job, method: Method, settings: RunSettings) -> tuple[l
     timings, to_tolerance = [], []
     for _ in range(settings.warmup + settings.repeat - 1):
         rows: list[Row] = []
-        outcome = drive(job, method, dataclasses.replace(settings, trace=False), Hooks(rows.extend))
+        outcome = job.drive(method, dataclasses.replace(settings, trace=False), Hooks(rows.extend))
         mean = job.world.collect(rank_seconds(outcome.progress.accounts), mean_seconds).result()
         if outcome.reason.status == "interrupted":
             break
@@ -121,6 +127,8 @@ def _earlier_repeats(job: Job, method: Method, settings: RunSettings) -> tuple[l
 
 
 def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job) -> Hooks:
+    """The same hooks, which also write the history, save checkpoints, and restore the one to resume from."""
+
     def take_rows(rows: Sequence[Row]) -> None:
         store.folder.append(rows)
         hooks.on_rows(rows)

@@ -1,16 +1,16 @@
-"""What the command and the Python functions both hand to the solver: the ranks, and someone to tell."""
+"""The ranks that serve one command or one call from Python, and how they open and close their work."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from dpdm_mpi.comm import Comm
-from dpdm_mpi.comm.bill import Bill
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.opening import announce
-from dpdm_mpi.comm.tree import Route
+from dpdm_mpi.comm.cost import Phase
+from dpdm_mpi.comm.opening import broadcast, survey_cost
+from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.spec import GraphSpec
@@ -37,7 +37,7 @@ class Listener:
 class Needs(NamedTuple):
     """What a session must know of a request."""
 
-    alike: dict[str, object]  # What every rank must have been told, under the words for a message.
+    common: dict[str, object]  # What all ranks must agree on, by the words that a message would use.
     graph: GraphSpec | None = None
     network: Network = Network()
     out: str | None = None
@@ -47,9 +47,8 @@ class Opening(NamedTuple):
     """What rank 0 tells the others before there is a communicator."""
 
     along_edges: bool
-    route: Route
-    topology: Topology | None
-    graph_names: tuple[str, str] | None
+    conditions: Conditions | None  # The graph and its links, if the request has a graph.
+    graph_names: tuple[str, str] | None  # Other ranks build the graph too, unless they name the same one.
     out: str | None
     out_is_new: bool
 
@@ -63,11 +62,10 @@ class Session:
     stop_request: StopRequest = field(default_factory=StopRequest)
     started: float = field(default_factory=perf_counter)
     command: list[str] | None = None  # The words after `dpdm`.
-    # From `request` on; or from an earlier session, whose communicator is then used again.
+    # `request` sets these three, unless the first two come from an earlier session, to be used again.
     world: Collectives = field(default_factory=Collectives)
     opening: Opening | None = None
     network: Network = field(default_factory=Network)
-    offset: Bill = field(default_factory=Bill)  # What to add to the world's bill to get this job's.
 
     def request(self, parse: Callable[[dict[str, Any], int], Any], given: dict[str, Any]) -> Any:
         """Collective. Each rank parses its own settings into something that has `needs()`."""
@@ -86,44 +84,46 @@ class Session:
         with self.world.shared_errors():
             if failure:
                 raise failure
-            graph, names = self.opening.topology, needs.graph and needs.graph.names(size)
+            graph = self.opening.conditions.graph if self.opening.conditions else None
+            names = needs.graph and needs.graph.names(size)
             if needs.graph and self.world.rank and (names is None or names != self.opening.graph_names):
                 graph = needs.graph.build(size)
-            self.network, conditions = needs.network, needs.network.on(graph) if graph else None
+            self.network = needs.network
+            conditions = needs.network.on(graph) if graph else None
         links = self.network.record(), self.network.links, self.network.identity(conditions)
         wiring = graph and (graph.edges.tobytes(), graph.edge_weights.tobytes())
-        self.world.require_alike({"the graph": wiring, "the network": links} | needs.alike)
+        self.world.require_alike({"the graph": wiring, "the network": links} | needs.common)
         return request
 
     def _open(self, needs: Needs | InputError) -> None:
-        found: Any = needs
+        """Collective. All ranks make the communicator from rank 0's request, even if their own differ."""
+        opening: Any = needs
         try:
             if self.comm.Get_rank() == 0 and isinstance(needs, Needs):
-                size, new = self.comm.Get_size(), needs.out == NEW_FOLDER
-                graph, network = needs.graph.build(size) if needs.graph else None, needs.network
-                route = network.on(graph).route if graph else Route(network.link)
-                names = needs.graph.names(size) if needs.graph else None
-                out = str(new_folder()) if new else needs.out
-                found = Opening(network.neighbors_only, route, graph, names, out, new)
+                opening = _opening(needs, self.comm.Get_size())
         except InputError as error:
-            found = error
-        found = announce(self.comm, found)
-        if isinstance(found, InputError):
-            raise found
-        self.opening = found
-        self.world = Collectives(self.comm, found.topology, found.along_edges, found.route)
+            opening = error
+        opening, cost = broadcast(self.comm, opening)
+        if isinstance(opening, InputError):
+            raise opening
+        self.opening, conditions = opening, opening.conditions
+        self.world = Collectives(self.comm, conditions and conditions.graph, opening.along_edges)
+        self.world.ledger.accounts[Phase.OPENING] = survey_cost(self.world.size) + cost
+        if conditions:
+            self.use(conditions)
+
+    def use(self, conditions: Conditions) -> None:
+        """From now on reductions travel on this graph and these links. All ranks must call it together."""
+        self.world.transport = conditions.tree_transport(self.world)
 
     @property
     def topology(self) -> Topology:
-        assert self.opening and self.opening.topology
-        return self.opening.topology
-
-    def bill(self) -> Bill:
-        return self.world.bill() + self.offset
+        assert self.opening and self.opening.conditions
+        return self.opening.conditions.graph
 
     @contextmanager
     def closing(self, keep_open: Callable[[], bool] = bool) -> Iterator[None]:
-        """No rank leaves while another may still be waiting to tell it of an error."""
+        """Ends the session. No rank leaves while another may still be waiting to tell it of an error."""
         failure = None
         try:
             yield
@@ -150,3 +150,14 @@ class Session:
             for note in folder.notes:
                 self.listener.on_warning(note)
             yield folder
+
+
+def _opening(needs: Needs, size: int) -> Opening:
+    conditions = names = None
+    if needs.graph:
+        # A user's schedule may be a function that cannot be pickled, and reductions need only the uptimes.
+        conditions = replace(needs.network.on(needs.graph.build(size)), outages=None)
+        names = needs.graph.names(size)
+    is_new = needs.out == NEW_FOLDER
+    out = str(new_folder()) if is_new else needs.out
+    return Opening(needs.network.neighbors_only, conditions, names, out, is_new)

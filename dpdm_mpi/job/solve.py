@@ -14,14 +14,15 @@ from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.job.job import JobSpec, Request, build_job
+from dpdm_mpi.job.job import Job, build_job
+from dpdm_mpi.job.request import JobSpec, Request
 from dpdm_mpi.job.run import Solution, run
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.methods.base import Preset
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.results.checkpoint import Checkpoints
+from dpdm_mpi.results.checkpoint import Checkpoints, Saved
 from dpdm_mpi.results.folder import NEW_FOLDER, SOLUTION
 
 
@@ -40,10 +41,9 @@ def parse(given: dict[str, Any], size: int) -> Request:
 
 def _with_default(method: MethodChoice, job: JobSpec, size: int) -> MethodChoice:
     """The paper's quadratic on the default graph gets the paper's method, with its steps on 10 nodes."""
-    bare = job.problem == ProblemSpec(seed=job.problem.seed) and job.graph.names(size) == GraphSpec().names(
-        size
-    )
-    if not bare or job.term.name or method.name != "auto":
+    default_problem = job.problem == ProblemSpec(seed=job.problem.seed) and not job.term.name
+    default_graph = job.graph.names(size) == GraphSpec().names(size)
+    if not (default_problem and default_graph and method.name == "auto"):
         return method
     if size == 10:
         return dataclasses.replace(method, preset=Preset("quadratic"))
@@ -53,27 +53,24 @@ def _with_default(method: MethodChoice, job: JobSpec, size: int) -> MethodChoice
 def solve(
     request: Request, session: Session, callback: Callable[[int, Vector], bool] | None = None
 ) -> Solution:
-    """Collective."""
-    world, settings, output, listener = session.world, request.settings, request.output, session.listener
+    """Collective. Build the job, resume it if that was asked for, and run it."""
+    world, listener = session.world, session.listener
+    settings, output = request.settings, request.output
     asked = request.methods[0].build()
     called_back: Pending[bool] = world.later(callback is not None, operator.or_)
     with session.folder(output.resume or output.overwrite) as folder:
         job = build_job(request.job, session)
         store = Checkpoints(folder, world, partial(job.identity, asked)) if folder else None
-        if (
-            store
-            and output.resume
-            and (done := store.resume(settings.tol, settings.max_iter, listener.on_warning))
-        ):
-            path = store.folder.path
-            listener.on_note("resume", f"the run in {path} has finished, and is left as it is")
-            x = world.from_root(lambda: np.load(path / SOLUTION))
-            return Solution(done, x, x.copy(), path, resumed=True)
+        if store and output.resume:
+            finished = store.resume(settings.tol, settings.max_iter, listener.on_warning)
+            if finished:
+                path = store.folder.path
+                listener.on_note("resume", f"the run in {path} has finished, and is left as it is")
+                x = world.from_root(lambda: np.load(path / SOLUTION))
+                return Solution(finished, x, x.copy(), path, resumed=True)
         saved = store.resumed if store else None
         if saved:
-            job = dataclasses.replace(job, unscaled=not saved.load("scaled", None))
-            if scaling := saved.load("scaling", Scaling(job.problem.x0)):
-                job.variables.scaling = scaling
+            job = _in_saved_variables(job, saved)
         method = dataclasses.replace(asked, **saved.method_settings) if saved else job.prepare(asked)
         listener.on_method(asked, method)
         job.announce(settings)
@@ -90,3 +87,11 @@ def solve(
         stoppable = session.command is not None or settings.checkpoints or output.resume
         with session.stop_request.while_solving() if stoppable else nullcontext():
             return run(job, method, settings, store, listener.on_rows, hook)
+
+
+def _in_saved_variables(job: Job, saved: Saved) -> Job:
+    """The job, set to work in the variables that the checkpoint's state is in."""
+    job = dataclasses.replace(job, unscaled=not saved.load("scaled", None))
+    if scaling := saved.load("scaling", Scaling(job.problem.x0)):
+        job.variables.scaling = scaling
+    return job

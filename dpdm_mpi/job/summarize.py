@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.comm.bill import Bill
+from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.job.message import message
 from dpdm_mpi.loop.driver import Accounts, LoopResult
@@ -37,7 +37,8 @@ def rank_seconds(accounts: Accounts) -> Seconds:
 
 
 def rank_summary(job: Job, outcome: LoopResult) -> RankSummary:
-    accounts, startup_bytes = outcome.progress.accounts, _sum(outcome.startup.values(), "bytes_sent")
+    accounts = outcome.progress.accounts
+    startup_bytes = _sum(outcome.startup.values(), "bytes_sent")
     return RankSummary(
         job.world.rank,
         job.session.placement.host,
@@ -46,7 +47,7 @@ def rank_summary(job: Job, outcome: LoopResult) -> RankSummary:
         bytes_sent=sum(tally.bytes_sent for tally in accounts.rounds.values()),
         startup_rounds=sum(tally.rounds for tally in outcome.startup.values()),
         startup_bytes=startup_bytes,
-        setup_bytes=outcome.setup.bytes_sent - startup_bytes,
+        setup_bytes=job.world.ledger.total(Phase.START).bytes_sent - startup_bytes,
         monitor_bytes=accounts.monitor_bytes,
         peak_memory_bytes=peak_memory(),
     )
@@ -94,7 +95,7 @@ def _traffic(job: Job, outcome: LoopResult, ranks: list[RankSummary]) -> Traffic
         setup={
             "rounds": max(rank.startup_rounds for rank in ranks),
             "bytes_sent": _sum(ranks, "startup_bytes"),
-            "collectives": outcome.setup.collectives,
+            "collectives": job.world.ledger.total(Phase.START).collectives,
             "collective_bytes": _sum(ranks, "setup_bytes"),
         },
         monitor={
@@ -102,27 +103,6 @@ def _traffic(job: Job, outcome: LoopResult, ranks: list[RankSummary]) -> Traffic
             "collective_bytes": _sum(ranks, "monitor_bytes"),
         },
     )
-
-
-def rank_bills(job: Job, outcome: LoopResult) -> tuple[Bill, Bill]:
-    """This rank's for the whole job so far, and the method's part of it."""
-    accounts = outcome.progress.accounts
-    computed = Bill(gradients=accounts.gradients, hessians=accounts.hessians, seconds=accounts.method)
-    return job.session.bill() + accounts.earlier + outcome.rounds, outcome.rounds + computed
-
-
-def total(bills: Sequence[tuple[Bill, Bill]], last: Bill) -> records.Total:
-    """From every rank's bills, and that of the sweep which brings them and takes the summary down."""
-
-    def spending(each: Sequence[Bill]) -> dict[str, Any]:
-        means = {field: _sum(each, field) / len(each) for field in ("gradients", "hessians", "seconds")}
-        return {"hops": max(bill.hops for bill in each), "bytes_sent": _sum(each, "bytes_sent"), **means}
-
-    whole, method = map(list, zip(*bills, strict=True))
-    whole[0] += last
-    own = {name: getattr(whole[0], name) for name in ("seconds", "path_bytes", "collectives")}
-    own["hops"] = max(bill.hops for bill in method) + whole[0].hops - method[0].hops
-    return records.Total(**spending(whole) | own, method=records.Spending(**spending(method)))
 
 
 def _rounded_up(bound: float) -> str:
@@ -137,8 +117,8 @@ def summarize(
     ranks: list[RankSummary],
     **rest: Any,
 ) -> Summary:
-    """On rank 0."""
-    monitor, problem, k = outcome.progress.monitor.observed, job.problem, outcome.progress.iteration
+    """On rank 0. The summary has no `total` yet."""
+    monitor, problem = outcome.progress.monitor.observed, job.problem
     bounds = outcome.bounds if outcome.bounds and max(outcome.bounds) < np.inf else None
     estimate = bounds.relative if bounds and monitor.error is None else None
     reached = f"consensus error {monitor.consensus:.2e}"
@@ -154,7 +134,7 @@ def summarize(
         records.FORMAT_VERSION,
         outcome.reason.status,
         outcome.reason.value,
-        message(job, method, outcome.reason, k, settings.tol, reached),
+        message(job, method, outcome.reason, outcome.progress.iteration, settings.tol, reached),
         method.name,
         outcome.progress.iteration,
         monitor.error,

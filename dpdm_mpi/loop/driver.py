@@ -2,37 +2,51 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.central.variables import View
+from dpdm_mpi.central.reference import Reference
+from dpdm_mpi.central.variables import Start, Variables, View
 from dpdm_mpi.comm.activity import ACTIVITY
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.emulation import hold
-from dpdm_mpi.comm.exchange import Exchange, RoundCounter
-from dpdm_mpi.comm.imperfect import open_exchange
-from dpdm_mpi.comm.waiting import WaitAuditor
+from dpdm_mpi.comm.cost import Cost, Phase
+from dpdm_mpi.comm.exchange import RoundCounter
+from dpdm_mpi.comm.waiting import measure_waiting
+from dpdm_mpi.emulation.delays import slowed
 from dpdm_mpi.errors import unshared_errors
-from dpdm_mpi.job.job import Job
+from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.loop.monitor import Monitor, MonitorState, Plan
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.loop.stopping import Errors, Reason
 from dpdm_mpi.methods.base import Method, Node
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.trace import Timeline
+from dpdm_mpi.system.signals import StopRequest
 
-_LOG_ENTRIES = 3 * 1024
+# Neighbours compare their clocks after 1,024 rounds, of three log entries each: one hop in a thousand.
+_MOST_LOG_ENTRIES = 3 * 1024
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the loop needs to know of a job."""
+
+    variables: Variables
+    start: Start
+    reference: Reference
+    topology: Topology
+    stop_request: StopRequest
+    started: float  # The reading of `perf_counter` from which `max_seconds` counts.
 
 
 @dataclass
 class Accounts:
-    """One rank's seconds and traffic. `wall` has a clock of its own: the parts are not fitted to it."""
+    """One rank's seconds and traffic. Checkpoints store these fields by name."""
 
-    wall: float = 0.0  # Without checkpoints.
+    wall: float = 0.0  # Without checkpoints. It has a clock of its own, and so checks the sum of the parts.
     method: float = 0.0  # Inside `step`: compute and communication.
     monitor: float = 0.0
     checkpoint: float = 0.0
@@ -42,7 +56,7 @@ class Accounts:
     gradients: int = 0  # The method's.
     hessians: int = 0
     rounds: dict[str, RoundCounter] = field(default_factory=dict)
-    earlier: Bill = field(default_factory=Bill)  # Of the jobs that this one goes on from, less those rounds.
+    earlier: Cost = field(default_factory=Cost)  # The ledgers of the jobs that this one resumes.
 
 
 @dataclass
@@ -67,117 +81,118 @@ class Hooks:
 
 @dataclass(frozen=True)
 class LoopResult:
-    """The history's last rows, and with them the consensus error, come with the next sweep."""
+    """The history's last rows, and with them the consensus error, come with the next reduction."""
 
     reason: Reason
     x: Vector  # In the problem's variables.
     progress: Progress
     exchange: str  # The transport that was in force.
     startup: dict[str, RoundCounter]  # The rounds that `init` made.
-    rounds: Bill  # The method's.
-    setup: Bill  # Up to the first iteration.
+    rounds: Cost  # Of the rounds that the iterations made.
     timeline: Timeline | None
     view: View
     bounds: Errors | None  # On rank 0.
 
 
-def drive(job: Job, method: Method, settings: RunSettings, hooks: Hooks) -> LoopResult:
-    """Collective. `method` has been prepared."""
-    loop, world = _Loop(job, method, settings, hooks), job.world
+def drive(task: Task, method: Method, settings: RunSettings, hooks: Hooks) -> LoopResult:
+    """Collective. Run a method that has been prepared, until the monitor stops it."""
+    loop = _Loop(task, method, settings, hooks)
+    monitor, net = loop.monitor, loop.net
     # Overflow is how divergence shows, and the monitor reports that once.
     with np.errstate(all="ignore"), unshared_errors():
-        net, recorder = loop.net, loop.monitor.recorder
-        progress = Progress(0, method.init(loop.node), loop.monitor.state, Accounts(), net.memory)
-        if hooks.restore:
-            hooks.restore(progress)
+        progress, startup = loop.start()
+        last = loop.run(progress)
+        x = last.result
+        if x is None:
+            x = monitor.view.in_problem(progress.monitor.observed.mean, accurately=True)
+    net.free()
+    assert last.stop
+    return LoopResult(
+        reason=last.stop,
+        x=x,
+        progress=replace(progress, accounts=loop.with_monitor_traffic(progress.accounts)),
+        exchange=net.transport,
+        startup=startup,
+        rounds=net.cost(net.tallies),
+        timeline=loop.timeline,
+        view=monitor.view,
+        bounds=monitor.bounds,
+    )
+
+
+class _Loop:
+    def __init__(self, task: Task, method: Method, settings: RunSettings, hooks: Hooks) -> None:
+        self.task, self.method, self.hooks = task, method, hooks
+        self.world = world = task.variables.world
+        network, start = settings.network, task.start
+        world.ledger.begin(Phase.START)
+        self.monitor = Monitor(
+            task.variables,
+            start,
+            task.reference,
+            settings,
+            hooks.on_rows,
+            hooks.callback is not None,
+            task.started,
+        )
+        world.confirm()
+        self.net = network.on(task.topology).exchange(world, network.exchange, method.centralized)
+        slow_rank, factor = network.slow_node or (None, 1.0)
+        self.step = slowed(method.step, factor, self.net) if slow_rank == world.rank else method.step
+        self.timeline = Timeline() if settings.trace else None
+        share = start.term.times(1 / world.size) if start.term else None
+        self.node = Node(start.f, self.net, world.rank, start.x0, start.v0, share)
+        self.request: Reason | None = None
+        self.lag = 0  # The iterations that a reduction overlaps. At 0 the method pauses for every reduction.
+
+    def start(self) -> tuple[Progress, dict[str, RoundCounter]]:
+        """The progress before the first iteration or at a checkpoint, and the rounds that `init` made."""
+        net, recorder = self.net, self.monitor.recorder
+        progress = Progress(0, self.method.init(self.node), self.monitor.state, Accounts(), net.memory)
+        if self.hooks.restore:
+            self.hooks.restore(progress)
             saved: dict[str, Any] = progress.accounts.rounds
             progress.accounts.rounds = {kind: RoundCounter(**fields) for kind, fields in saved.items()}
             net.memory = progress.carried
         recorder.start_from(progress.state.x)
-        if not hooks.restore:
+        if not self.hooks.restore:
             recorder.record(progress.state.x, (0.0, 0, 0, 0, 0))
         startup = net.restart_accounts(progress.accounts.rounds)
         progress.accounts.rounds = net.tallies
-        world.spent += net.bill(startup)
-        setup = job.session.bill()
-        last = loop.run(progress)
-    net.free()
-    monitor = loop.monitor
-    assert last.stop
-    mean = progress.monitor.observed.mean
-    with np.errstate(all="ignore"):
-        x = monitor.view.in_problem(mean, accurately=True) if last.result is None else last.result
-    return LoopResult(
-        last.stop,
-        x,
-        progress,
-        net.transport,
-        startup,
-        net.bill(net.tallies),
-        setup,
-        loop.timeline,
-        monitor.view,
-        monitor.bounds,
-    )
-
-
-def _slowed(step: Callable[[Node, Any], None], factor: float, net: Exchange) -> Callable[[Node, Any], None]:
-    def slow_step(node: Node, state: Any) -> None:
-        began, logged = perf_counter(), len(net.log)
-        step(node, state)
-        in_rounds = sum(net.log[logged + 2 :: 3]) - sum(net.log[logged + 1 :: 3])
-        hold((factor - 1) * (perf_counter() - began - in_rounds))
-
-    return slow_step
-
-
-class _Loop:
-    def __init__(self, job: Job, method: Method, settings: RunSettings, hooks: Hooks) -> None:
-        self.job, self.method, self.hooks, self.world = job, method, hooks, job.world
-        world, network, start = job.world, settings.network, job.start(method)
-        self.monitor = Monitor(
-            job.variables,
-            start,
-            job.reference,
-            settings,
-            hooks.on_rows,
-            hooks.callback is not None,
-            job.session.started,
-        )
-        world.confirm()
-        assert world.comm is not None
-        options = {"centralized": method.centralized, "borrowed": world.along_edges}
-        self.net = open_exchange(world.comm, network.on(job.topology), network.exchange, **options)
-        slow_rank, factor = network.slow_node or (None, 1.0)
-        self.step = _slowed(method.step, factor, self.net) if slow_rank == world.rank else method.step
-        self.auditor, self.timeline = WaitAuditor(world, self.net), Timeline() if settings.trace else None
-        share = start.term.times(1 / world.size) if start.term else None
-        self.node = Node(start.f, self.net, world.rank, start.x0, start.v0, share)
-        self.request: Reason | None = None
-        self.lag = 0  # The iterations that a sweep takes.
+        self.world.ledger.charge(net.cost(startup))
+        return progress, startup
 
     def run(self, progress: Progress) -> Plan:
-        accounts, monitor, world = progress.accounts, self.monitor, self.world
-        self._counted = world.bill()
-        plan = monitor.begin(progress.iteration)  # Before the clock starts, which it aligns.
-        world.sleeping, resumed = False, perf_counter()
+        accounts, world = progress.accounts, self.world
+        world.ledger.switch(Phase.ITERATIONS)
+        plan = self.monitor.begin(progress.iteration)  # This also lets all ranks start their clocks together.
+        world.sleeping = False
+        resumed = perf_counter()
         while not plan.stop:
             self._iterate(progress, plan.at)
             plan = self._consult(progress, plan)
             if plan.stop or plan.checkpoint:
-                self._timed(accounts, self._settle, accounts)
-                accounts.wall += (began := perf_counter()) - resumed
+                self._timed(accounts, self._measure_waiting)
+                accounts.wall += perf_counter() - resumed
                 if plan.checkpoint and self.hooks.save:
-                    self._save(progress, self.hooks.save, began)
+                    self._save(progress, self.hooks.save)
                 resumed = perf_counter()
         world.sleeping = True
+        world.ledger.switch(Phase.RESULT)
         return plan
 
+    def with_monitor_traffic(self, accounts: Accounts) -> Accounts:
+        """A copy, with this job's traffic of the monitor added to that of the jobs which it resumes."""
+        own = self.world.ledger.accounts[Phase.ITERATIONS]
+        calls, nbytes = accounts.monitor_calls + own.collectives, accounts.monitor_bytes + own.bytes_sent
+        return replace(accounts, monitor_calls=calls, monitor_bytes=nbytes)
+
     def _consult(self, progress: Progress, plan: Plan) -> Plan:
+        """Get the monitor's next plan, either in a pause or while the next `lag` iterations run."""
         k, monitor, accounts = progress.iteration, self.monitor, progress.accounts
-        request = Reason.SIGNAL if self.job.session.stop_request.signal else self.request
-        if len(self.net.log) >= _LOG_ENTRIES:
-            self._timed(accounts, self._audit)
+        request = Reason.SIGNAL if self.task.stop_request.signal else self.request
+        if len(self.net.log) >= _MOST_LOG_ENTRIES:
+            self._timed(accounts, self._measure_waiting)
         if plan.pause or not self.lag or k + self.lag > plan.horizon:
             return self._timed(accounts, monitor.pause, k, request, self.lag)
         pending = self._timed(accounts, monitor.launch, k, request, self.lag)
@@ -187,16 +202,17 @@ class _Loop:
         return self._timed(accounts, monitor.collect, pending)
 
     def _iterate(self, progress: Progress, until: int) -> None:
-        step, node, net, state, world = self.step, self.node, self.net, progress.state, self.world
-        record, callback, accounts = self.monitor.recorder.record, self.hooks.callback, progress.accounts
         if progress.iteration >= until:
             return
+        net, world = self.net, self.world
+        state, accounts = progress.state, progress.accounts
+        record, callback = self.monitor.recorder.record, self.hooks.callback
         hessians, began = ACTIVITY.hessians, perf_counter()
         while progress.iteration < until:
             hops, hidden, gradients = net.hops, world.hidden_seconds, ACTIVITY.gradients
             if not net.reliable:
                 net.begin(progress.iteration)
-            step(node, state)
+            self.step(self.node, state)
             stepped, hidden = perf_counter(), world.hidden_seconds - hidden
             accounts.method += stepped - began - hidden
             accounts.gradients += ACTIVITY.gradients - gradients
@@ -213,37 +229,35 @@ class _Loop:
             began = perf_counter()
             accounts.monitor += began - stepped + hidden
         accounts.hessians += ACTIVITY.hessians - hessians
-        if net.reliable or not world.along_edges:  # Else a sweep that rode along would meet dead links.
+        if net.reliable:  # Do not overlap reductions with rounds while links can be down.
             self.lag = math.ceil(2 * world.tree.height / max(net.hops - hops, 1))
 
     def _timed(self, accounts: Accounts, work: Callable[..., Any], *arguments: Any) -> Any:
-        began, result = perf_counter(), work(*arguments)
-        accounts.monitor += (ended := perf_counter()) - began
+        """Do some work of the monitor, on its clock."""
+        began = perf_counter()
+        result = work(*arguments)
+        ended = perf_counter()
+        accounts.monitor += ended - began
         if self.timeline:
             self.timeline.add_span("monitor", began, ended)
         return result
 
     def _in_original(self, x: Vector) -> Vector:
-        return self.job.problem.to_original(self.monitor.view.in_problem(x))
+        return self.task.variables.problem.to_original(self.monitor.view.in_problem(x))
 
-    def _audit(self) -> None:
-        rounds = self.auditor.drain()
+    def _measure_waiting(self) -> None:
+        rounds = measure_waiting(self.net, self.world.ledger)
         if self.timeline:
             self.timeline.add_rounds(rounds, self.net.kinds)
 
-    def _settle(self, accounts: Accounts) -> None:
-        self._audit()
-        since, self._counted = self.world.bill() - self._counted, self.world.bill()
-        accounts.monitor_calls += since.collectives
-        accounts.monitor_bytes += since.bytes_sent
-
-    def _save(self, progress: Progress, save: Callable[[Progress], None], began: float) -> None:
-        accounts, earlier = progress.accounts, progress.accounts.earlier
+    def _save(self, progress: Progress, save: Callable[[Progress], None]) -> None:
+        began, accounts, ledger = perf_counter(), progress.accounts, self.world.ledger
+        ledger.switch(Phase.CHECKPOINTS)
         self.world.flush()  # The history must be whole up to here.
         accounts.checkpoints += 1
-        accounts.earlier = earlier + self.job.session.bill()
-        save(progress)
-        accounts.earlier, self._counted = earlier, self.world.bill()
+        stored = replace(self.with_monitor_traffic(accounts), earlier=accounts.earlier + ledger.total())
+        save(replace(progress, accounts=stored))
+        ledger.switch(Phase.ITERATIONS)
         accounts.checkpoint += perf_counter() - began
         if self.timeline:
             self.timeline.add_span("checkpoint", began, perf_counter())

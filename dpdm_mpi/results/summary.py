@@ -72,11 +72,15 @@ class Spending:
 
 @dataclass(frozen=True)
 class Total(Spending):
-    """The whole job's, from the communicator's creation to the result."""
+    """What the whole job spent, up to the result. docs/timing.md defines each field."""
 
     path_bytes: int
     collectives: int
     method: Spending
+    hops_estimated: bool | None = None  # Some messages ignored the graph. None in older summaries.
+    opening_hops: int | None = (
+        None  # Estimated, for the calls before the job's clock. Not in `hops`.
+    )
 
 
 @dataclass(frozen=True)

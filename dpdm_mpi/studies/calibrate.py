@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.comm.emulation import Link
-from dpdm_mpi.comm.link_files import LinkFile, costs_text
+from dpdm_mpi.emulation.link import Link
+from dpdm_mpi.emulation.link_files import LinkFile, costs_text
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
-from dpdm_mpi.job.job import JobSpec, build_job
+from dpdm_mpi.job.job import build_job
+from dpdm_mpi.job.request import JobSpec
 from dpdm_mpi.job.run import run
 from dpdm_mpi.job.session import Listener, Needs, Session
 from dpdm_mpi.loop.settings import RunSettings

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from dpdm_mpi.comm.bill import Bill
-from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.comm.cost import Phase
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.session import Listener, Needs, Session
 from dpdm_mpi.options import Converter, Options, duration, number, option, rate, text, texts
@@ -60,16 +60,14 @@ class ChooseRequest:
                 cause = f"cannot go with {spell('comparison')}, which runs nothing"
                 raise InputError(cause, setting=min(stray))
             return cls(Grid.take(given), Output.take(given), None)
+        grid = Grid.take(given)
         # On a slow network z* would cost more hops than some methods do.
-        grid, runs = (
-            Grid.take(given),
-            compare.parse({"methods": USUAL_METHODS, "reference": "none"} | given, size),
-        )
+        runs = compare.parse({"methods": USUAL_METHODS, "reference": "none"} | given, size)
         if not runs.settings.tol:
             raise InputError("must be above 0, or no method can win", setting="tol")
         for name in NOT_FOR_CHOOSE:
             if getattr(runs.settings.network, name):
-                raise InputError("does not apply to choose, whose links are all alike", setting=name)
+                raise InputError("does not apply to choose, whose links are all equal", setting=name)
         if size < 2:
             raise InputError(
                 f"choose needs links: start it on 2 or more ranks, or pass {spell('comparison')}"
@@ -78,7 +76,7 @@ class ChooseRequest:
 
     def needs(self) -> Needs:
         needs = self.runs.needs() if self.runs else Needs({}, out=self.output.out)
-        return needs._replace(alike=needs.alike | {"the networks": self.grid})
+        return needs._replace(common=needs.common | {"the networks": self.grid})
 
 
 @dataclass
@@ -157,7 +155,7 @@ def predict(folder: Path, grid: Grid) -> Choice:
 
 
 def _seconds(summary: Summary, link: Link) -> float:
-    """The real network's own delay stays in, as it does under emulation. An emulated one is taken out."""
+    """The run's seconds on this link. An emulated delay is replaced, and a real one is added to."""
     emulated = {name: value for name, value in (summary.timing.emulated_link or {}).items() if value}
     seconds = predict_job(summary, Link(**emulated), link)
     assert seconds is not None
@@ -165,7 +163,10 @@ def _seconds(summary: Summary, link: Link) -> float:
 
 
 def cells_to_check(cells: Sequence[Cell], count: int, seconds: float) -> list[Cell]:
-    """The slowest that fit in the time, where the links count for most; first those of another kind."""
+    """The slowest cells that fit in the time, since the links matter most there.
+
+    A cell is preferred if its winner, and then its latency and bandwidth, differ from those already chosen.
+    """
     chosen: list[Cell] = []
 
     def novelty(cell: Cell) -> tuple[bool, bool, float]:
@@ -196,11 +197,10 @@ def _check(choice: Choice, grid: Grid, runs: compare.CompareRequest, session: Se
         settings = replace(runs.settings, network=network, repeat=1, warmup=0, trace=False)
         alone = replace(runs, settings=settings, entries=[e for e in runs.entries if e.label == cell.winner])
         world.flush()  # So that the ranks start together.
-        world.link = cell.link
-        (row,) = compare.compare_into(
-            None, alone, replace(session, listener=Listener(), offset=Bill() - world.bill())
-        )
-        world.link = runs.settings.network.link
+        world.ledger.begin(Phase.SETUP)
+        session.use(network.on(session.topology))
+        (row,) = compare.compare_into(None, alone, replace(session, listener=Listener()))
+        session.use(session.network.on(session.topology))
         if row.converged:
             cell.measured = row.total_seconds
         else:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.comm.bill import Bill
+from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.job.job import Job, Request, build_job
+from dpdm_mpi.job.job import Job, build_job
+from dpdm_mpi.job.request import Request
 from dpdm_mpi.job.run import run
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.loop.settings import CHECKPOINTING, RunSettings
@@ -71,10 +72,13 @@ def compare_into(path: Path | None, request: CompareRequest, session: Session) -
 
 
 def check_room(path: Path, names: list[str], overwrite: bool) -> None:
-    """For a comparison with these run folders or, with none, for a single run."""
-    single, table, advice = holds_a_run(path), (path / TABLE_JSON).exists(), f"choose another {spell('out')}"
-    if single if names else table:
-        raise InputError(f"{path} holds {'a single run, not ' * single}a comparison; {advice}")
+    """Refuse a folder that has no room for a comparison of these runs or, given none, for a single run."""
+    single, table = holds_a_run(path), (path / TABLE_JSON).exists()
+    advice = f"choose another {spell('out')}"
+    if names and single:
+        raise InputError(f"{path} holds a single run, not a comparison; {advice}")
+    if table and not names:
+        raise InputError(f"{path} holds a comparison; {advice}")
     if not overwrite and (single or table or any(holds_a_run(path / name) for name in names)):
         raise InputError(f"{path} already holds results; {advice}, or pass {spell('overwrite', True)}")
 
@@ -92,34 +96,36 @@ def _clear(path: Path, names: list[str]) -> None:
 
 @dataclass(frozen=True)
 class Comparison:
-    """What the entries share. Every method here is collective."""
+    """What the entries share. Each entry's total includes their common set-up. All methods are collective."""
 
     job: Job
     settings: RunSettings
-    shared: Bill  # What every entry is billed for: the set-up that they have in common.
 
     @classmethod
     def of(cls, job: Job, settings: RunSettings) -> "Comparison":
-        if settings.tol:  # The stopping rule needs it, so it is not the first entry's cost alone.
+        if settings.tol:  # The stopping rule needs the scaling, so every entry is charged for finding it.
             job.variables.scaling  # noqa: B018
-        return cls(job, settings, job.session.bill())
+        job.world.ledger.begin(Phase.PREPARATION)
+        return cls(job, settings)
 
     def enter(self, entry: Entry, path: Path | None, **noted: Any) -> Costs:
         """Replaces any run in `path`. A method that cannot start, say for want of memory, is a row too."""
-        asked, began = entry.choice.build(), self.job.world.bill()
+        asked = entry.choice.build()
+        self.job.world.ledger.begin(Phase.PREPARATION)
         self.job.variables.forget_starts()
         try:
             method = self.job.prepare(asked)
         except InputError as error:
             return Costs(entry.label, "refused", str(error), asked.name)
         with RunFolder(path, self.job.world, reuse=True) if path else nullcontext() as folder:
-            return self.store(entry.label, asked, method, folder, began, **noted)
+            return self.store(entry.label, asked, method, folder, **noted)
 
     def store(
-        self, label: str, asked: Method, method: Method, folder: RunFolder | None, began: Bill, **noted: Any
+        self, label: str, asked: Method, method: Method, folder: RunFolder | None, **noted: Any
     ) -> Costs:
         # The clock starts again, or the earlier entries' runs would count as this one's set-up.
-        job, rows = self.job.with_session(started=perf_counter(), offset=self.shared - began), list[Row]()
+        job = self.job.with_session(started=perf_counter())
+        rows: list[Row] = []
 
         def take(batch: Sequence[Row]) -> None:
             rows.extend(batch)

@@ -57,6 +57,7 @@ class Costs:
     total_bytes_sent: int | None = None
     total_gradients: float | None = None
     total_seconds: float | None = None
+    hops_estimated: bool = False
 
     @property
     def converged(self) -> bool:
@@ -104,6 +105,7 @@ def costs_of(record: Record, label: str) -> Costs:
         **{f"total_{name}": getattr(summary.total, name) for name in _TOTALS if summary.total},
         compute_seconds=statistics.median(timings) * summary.seconds.compute / busy if busy else None,
         oversubscribed=summary.timing.oversubscribed,
+        hops_estimated=bool(summary.total and summary.total.hops_estimated),
         emulated=bool(summary.timing.emulated_link),
     )
 
@@ -117,7 +119,7 @@ def figure(value: float | None, form: str) -> str:
 
 
 def cells(row: Costs) -> list[str]:
-    mark = "*" * row.centralized
+    mark = "*" if row.centralized else ""
     seconds = figure(row.seconds, ".3g")
     if row.repeats > 1:
         seconds += f" ({row.seconds_min:.3g} to {row.seconds_max:.3g})"
@@ -157,6 +159,8 @@ def notes(rows: Sequence[Costs]) -> list[str]:
         found.append(
             "job: all of it, with set-up and stopping; the rest ends where the tolerance is first met"
         )
+    if any(row.hops_estimated for row in rows):
+        found.append("job hops are estimates: they are what the job would take if it kept to the edges")
     if any(row.status not in ("converged", "refused") for row in rows):
         found.append("a run that did not converge shows what it had spent when it stopped")
     if len(tolerances := sorted({row.tol for row in rows if row.converged and row.tol})) > 1:

@@ -11,12 +11,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from dpdm_mpi.comm.bill import Bill
+from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.job.job import JobSpec, build_job
+from dpdm_mpi.job.job import build_job
+from dpdm_mpi.job.request import JobSpec
 from dpdm_mpi.job.session import Needs, Session
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.options import Options, number, option, split_names, switch, text, texts
@@ -165,11 +166,11 @@ def run_cases(
     for name, case in todo:
         if any(session.world.allgather(session.stop_request.signal)):
             return False
-        graph, began = GraphSpec(case.graph), session.world.bill()
-        session.world.bill_along(
-            topology := session.world.from_root(partial(graph.build, session.world.size))
-        )
-        job = build_job(JobSpec(case.problem, graph), replace(session, offset=Bill() - began), topology)
+        graph = GraphSpec(case.graph)
+        session.world.ledger.begin(Phase.SETUP)
+        topology = session.world.from_root(partial(graph.build, session.world.size))
+        session.use(session.network.on(topology))
+        job = build_job(JobSpec(case.problem, graph), session, topology)
         session.world.flush()  # Brings the data's fingerprint, by which earlier runs are recognised.
         tell("case", f"{name}, {case.name}: {job.problem.title}, on {case.graph}")
         for row, kept in _run_case(Comparison.of(job, settings), name, case, archive):
@@ -197,8 +198,7 @@ def _run_case(
         recipe = _recipe(comparison, entry)
         kept: Costs | None = world.bcast(None if world.rank else archive.finished(path, recipe, entry.label))
         if not kept and comparison.job.reference.z is None:
-            before, job = world.bill(), comparison.job.with_reference("compute")
-            comparison = replace(comparison, job=job, shared=comparison.shared + (world.bill() - before))
+            comparison = replace(comparison, job=comparison.job.with_reference("compute"))
         noted = {"experiment": experiment, "case": case.name, "place": place, "recipe": recipe}
         row = kept or comparison.enter(entry, path, **noted)
         rows.append(row)

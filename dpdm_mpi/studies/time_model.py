@@ -3,6 +3,7 @@
 T = the slowest rank's compute + Σ rounds × seconds(message).
 """
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.emulation import Link, allreduce_hops
-from dpdm_mpi.comm.exchange import Exchange
-from dpdm_mpi.comm.imperfect import open_exchange
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.results.summary import Summary
@@ -80,15 +79,16 @@ def iteration_range(summary: Summary, graph: Topology) -> tuple[float, float]:
     return min(ratio, ratio**0.5), max(ratio, ratio**0.5)
 
 
-def _exchange(world: Collectives, topology: Topology, network: Network) -> Exchange:
-    assert world.comm is not None
-    return open_exchange(world.comm, network.on(topology), network.exchange, borrowed=world.along_edges)
+def allreduce_hops(size: int, diameter: int) -> int:
+    """The fewest messages in a row with which an MPI library can sum over `size` nodes, `diameter` apart."""
+    return max(math.ceil(math.log2(size)), diameter)
 
 
 def time_links(world: Collectives, topology: Topology, network: Network, largest: int) -> list[Link]:
     """Each edge's latency and bandwidth, timed while its ends use no other. Collective."""
-    net, edges, times = _exchange(world, topology, network), topology.edges_of(world.rank), {}
-    turns, sizes = _turns(topology), (8, largest // 8 * 8)
+    net = network.on(topology).exchange(world, network.exchange)
+    edges, times = topology.edges_of(world.rank), {}
+    turns, sizes = _edge_colours(topology), (8, largest // 8 * 8)
     for k in np.argsort(turns[edges]):
         alone, medians = np.arange(net.degree) == k, []
         for size in sizes:
@@ -106,8 +106,8 @@ def time_links(world: Collectives, topology: Topology, network: Network, largest
     return world.combine(times, operator.or_, fitted)
 
 
-def _turns(graph: Topology) -> NDArray[np.int64]:
-    """A number for each edge, which no edge beside it has."""
+def _edge_colours(graph: Topology) -> NDArray[np.int64]:
+    """A greedy edge colouring: edges that share a node get different numbers, and take turns by them."""
     taken: list[set[int]] = [set() for _ in range(graph.size)]
     turns = []
     for i, j in graph.edges.tolist():
@@ -122,13 +122,13 @@ def time_rounds(world: Collectives, topology: Topology, network: Network, larges
 
     The rounds go through the solver's own exchange and are read off its own clock.
     """
-    net = _exchange(world, topology, network)
+    net = network.on(topology).exchange(world, network.exchange)
     sizes = [8 * 4**k for k in range(20) if 8 * 4**k < largest] + [largest // 8 * 8]
 
     def mean_seconds(nbytes: int, repeats: int) -> float:
         kind, message = f"{nbytes} bytes", np.ones(nbytes // 8)
         world.flush()
-        net.gather(kind, message)  # A sweep lets ranks go at different times.
+        net.gather(kind, message)  # A reduction lets ranks go at different times.
         before = net.tallies[kind].seconds
         for _ in range(repeats):
             net.gather(kind, message)

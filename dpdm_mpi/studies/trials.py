@@ -12,7 +12,7 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, as_flag, spell
 from dpdm_mpi.job.job import Job
-from dpdm_mpi.loop.driver import Hooks, drive
+from dpdm_mpi.loop.driver import Hooks
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.methods.base import Method, type_name
@@ -216,7 +216,7 @@ def _run_once(
         # Stop through a signal. Lowering max_iter would move the stopping checks, and so change the result.
         stop.signal = job.session.stop_request.signal or int(not reached and (batch[-1][column] or 0) > limit)
 
-    outcome = drive(job.with_session(stop_request=stop), method, settings, Hooks(watch))
+    outcome = job.with_session(stop_request=stop).drive(method, settings, Hooks(watch))
     monitor, reason = outcome.progress.monitor.observed, outcome.reason
     with np.errstate(all="ignore"):
         # Without z*, the total gradient stands in for the error. Consensus alone would favour tiny steps.

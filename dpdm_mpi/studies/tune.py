@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.job.job import Request, build_job
+from dpdm_mpi.job.job import build_job
+from dpdm_mpi.job.request import Request
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.studies.compare import Comparison, check_room
 from dpdm_mpi.studies.trials import Plan, Trial, Tuned, flags_of, search_settings
@@ -48,7 +50,8 @@ def tune(request: TuneRequest, session: Session, on_trial: Callable[[Trial, bool
         trials = [
             {"settings": dict(t.choice.given), "status": t.status, plan.goal: t.cost} for t in tuned.trials
         ]
-        best, began = tuned.method, session.world.bill()
+        best = tuned.method
+        session.world.ledger.begin(Phase.PREPARATION)  # The stored run is not charged for the search.
         noted = {"flags": flags_of(tuned.best.choice), "trials": trials}
-        stored = comparison.store(f"{best.name}, tuned", best, job.prepare(best), folder, began, **noted)
+        stored = comparison.store(f"{best.name}, tuned", best, job.prepare(best), folder, **noted)
     return replace(tuned, ending="interrupted") if stored.status == "interrupted" else tuned

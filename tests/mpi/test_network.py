@@ -86,11 +86,35 @@ def test_a_fault_in_a_file_that_rank_0_reads_first_reaches_all(comm, shared_path
 def test_emulated_links_delay_every_hop_and_change_no_iterate(comm, shared_path):
     (links := shared_path / f"links-{comm.rank}").write_text("0 1 3ms")
     short = {"method": "nids", "tol": 0, "max_iter": 4}
-    plain, even = quadratic(comm, **short), quadratic(comm, emulate_latency="2ms", **short)
-    assert even.summary["total"]["seconds"] > 2e-3 * even.summary["total"]["hops"] > 2e-3 * 8
+    plain = quadratic(comm, neighbors_only=True, **short)  # It sums in the same order.
+    even = quadratic(comm, emulate_latency="2ms", **short)
+    total = even.summary["total"]
+    timed_hops = total["hops"] - (comm.size - 1)  # The clock stops before the summary goes down the path.
+    assert total["seconds"] > 2e-3 * timed_hops > 2e-3 * 8 and total["hops_estimated"] is False
     uneven = quadratic(comm, links=comm.bcast(links), jitter="10us", slow_node=(1, 3), **short)
     assert uneven.summary["ranks"][0]["seconds"]["communication"] > 4 * 3e-3
     assert plain.x.tobytes() == even.x.tobytes() == uneven.x.tobytes()
+
+
+@on_few_ranks
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize("method", ["nids", "central-lbfgs"])
+def test_the_estimate_is_what_the_job_takes_along_the_edges(comm, method):
+    short = {"method": method, "tol": 0, "max_iter": 3}
+    estimate, real = (quadratic(comm, emulate_latency=t, **short).summary["total"] for t in (0, "1us"))
+    assert estimate["hops_estimated"] and not real["hops_estimated"]
+    assert (estimate["hops"], estimate["method"]["hops"]) == (real["hops"], real["method"]["hops"])
+
+
+@on_few_ranks
+@pytest.mark.parametrize("neighbors_only", [False, True])
+def test_a_total_covers_the_loading_and_one_solve(neighbors_only):
+    problem = load(ROOT / "examples/train.svm", neighbors_only=neighbors_only)
+    short = {"method": "nids", "tol": 0, "max_iter": 3}
+    first, second, repeated = (solve(problem, repeat=r, **short).summary["total"] for r in (1, 1, 3))
+    problem.close()
+    for name in ("hops", "collectives", "gradients"):
+        assert first[name] == second[name] == repeated[name]
 
 
 @dataclass
@@ -120,10 +144,12 @@ class Tracking(Method):
 @pytest.mark.mpi(min_size=2)
 def test_a_users_own_method_gains_from_fewer_bits_and_must_say_that_it_stands_loss(comm):
     grad = Logistics(comm.size).gradient(comm.rank)
-    exact, rounded = (
+    exact, compressed = (
         solve(grad, np.zeros(6), method=Tracking(), max_iter=600, wire_bits=bits) for bits in (64, 8)
     )
-    assert rounded.success and np.allclose(rounded.x, exact.x, rtol=0, atol=1e-8)
-    assert 5 * rounded.summary["communication"]["bytes_sent"] < exact.summary["communication"]["bytes_sent"]
+    assert compressed.success and np.allclose(compressed.x, exact.x, rtol=0, atol=1e-8)
+    assert (
+        5 * compressed.summary["communication"]["bytes_sent"] < exact.summary["communication"]["bytes_sent"]
+    )
     with pytest.raises(InputError, match="link_loss cannot go with tracking"):
         solve(grad, np.zeros(6), method=Tracking(), link_loss=0.1)

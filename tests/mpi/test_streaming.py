@@ -9,7 +9,7 @@ import pytest
 
 import dpdm_mpi
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.funnel import funnel
+from dpdm_mpi.comm.streaming import stream_to_root
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.job import run
 
@@ -22,7 +22,7 @@ def test_no_rank_holds_more_than_a_few_values(comm, graph):
     found, own = [], np.full(SIZE, comm.rank, np.uint8)
     with Collectives(comm, build_topology(graph, comm.size), along_edges=True) as world:
         tracemalloc.start()
-        funnel(world, own, lambda values: found.extend(int(value[-1]) for value in values))
+        stream_to_root(world, own, lambda values: found.extend(int(value[-1]) for value in values))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert found == ([] if comm.rank else list(range(comm.size)))
@@ -35,9 +35,9 @@ def test_the_result_is_on_disk_before_the_trace_is_gathered(comm, tmp_path, monk
 
     def watched(*arguments):
         stored.append((out / "summary.json").exists())
-        funnel(*arguments)
+        stream_to_root(*arguments)
 
-    monkeypatch.setattr(run, "funnel", watched)
+    monkeypatch.setattr(run, "stream_to_root", watched)
     options = {"out": out, "trace": True, "neighbors_only": neighbors_only}
     dpdm_mpi.solve(lambda x: x - comm.rank, [1.0], comm=comm, tol=0, max_iter=3, **options)
     events = json.loads((out / "trace.json").read_text())["traceEvents"]

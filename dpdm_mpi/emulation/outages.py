@@ -1,4 +1,4 @@
-"""Which links are up in each iteration. Both ends of a link work it out alike, with no message."""
+"""Which links are up in each iteration. Both ends of a link compute the same answer, with no message."""
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Mask, Vector
-from dpdm_mpi.comm.link_files import EdgeNumbers, LinkFile
+from dpdm_mpi.emulation.link_files import EdgeNumbers, LinkFile
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import Graph
 
 Schedule = Callable[[int], Iterable[tuple[int, int]]]
-_SAMPLED = 200  # A function's iterations from which each link's share of time up is taken.
-_DRAWN = 256
+_SAMPLED = 200  # A schedule function is asked for this many iterations, to find each link's uptime.
+_DRAWN = 256  # The iterations whose losses are drawn at once. A change would change every seed's outages.
 
 
 class Outages:
-    """A link is up where the schedule has it, if there is one, and it is not lost by chance."""
+    """A link is up if the schedule names it, or there is no schedule, and it is not lost by chance."""
 
     def __init__(self, graph: Graph, loss: float, seed: int, schedule: LinkFile | Schedule | None) -> None:
         self._graph, self._loss, self._seed, self._numbers = graph, loss, seed, EdgeNumbers(graph)
@@ -28,8 +28,9 @@ class Outages:
             self.table = np.array([self._mask(edges) for edges in schedule.schedule(graph)])
         elif schedule is not None:
             self.table = np.array([self._ask(schedule, k) for k in range(_SAMPLED)])
-        self.share: Vector = self.table.mean(axis=0) * (1 - loss)
-        if cut := Graph(graph.size, graph.edges[self.share > 0]).unreachable() if schedule else []:
+        # Each edge's share of the time up.
+        self.uptime: Vector = self.table.mean(axis=0) * (1 - loss)
+        if schedule and (cut := Graph(graph.size, graph.edges[self.uptime > 0]).unreachable()):
             when = f" in the first {_SAMPLED} iterations" if self._function else ""
             raise InputError(f"never links rank {cut[0]} to the rest{when}", setting="link_schedule")
 
