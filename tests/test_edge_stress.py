@@ -34,8 +34,8 @@ def test_a_sketch_finds_a_stiff_direction_among_many_columns():
     rng, p = np.random.default_rng(0), 20_000
     stiff = rng.standard_normal(p) / p**0.5
     H = Sketch(np.ones(p), stiff[None], np.array([100.0]))
-    _, images = column_scales(H.times, H.diagonal, rng)
-    values, rows = nystrom(H.times, Sketch(H.diagonal, H.rows[:0], np.zeros(0)), images, 2, rng)
+    _, images = column_scales(H.times, H.base, rng)
+    values, rows = nystrom(H.times, Sketch(H.base, H.rows[:0], np.zeros(0)), images, 2, rng)
     assert values == pytest.approx([101, 1], rel=0.05)
     assert abs(rows[0] @ stiff) == pytest.approx(10, rel=0.05)
 

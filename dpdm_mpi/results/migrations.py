@@ -16,6 +16,8 @@ _RULE_NAMES_3 = {
     "stall_estimate": "stall_bound",
     "stall_from": "next_stall_test",
 }
+_DENSE_METRIC_NAMES_3 = {"factor": "R", "review_at": "probe_at", "planned": "correcting"}
+_LIMITED_METRIC_NAMES_3 = {"review_at": "sketch_at", "stale": "changed"}
 
 
 def upgrade(version: int, manifest: Tree, snapshot: Tree) -> None:
@@ -54,6 +56,30 @@ def _from_version_2(manifest: Tree, snapshot: Tree) -> None:
     progress["monitor"]["rule"] = {_RULE_NAMES_3.get(name, name): value for name, value in rule.items()}
     if manifest["identity"]["method"] in ("admm", "sonata"):
         del progress["state"]["solver"]["inverse"]  # The next local solve forms a Hessian in its place.
+    if manifest["identity"]["method"] == "dpdm-edge":
+        _regroup_edge_state(progress["state"])
+
+
+def _regroup_edge_state(state: Tree) -> None:
+    """dpdm-edge's state, with its points grouped as `edges`. One from version 1 has no outages or bounds."""
+    del state["u"]  # It had another meaning. The next step computes it anew.
+    x_bar, own_x_bar = state.pop("relaxed"), state.pop("mine", None)
+    if own_x_bar is None:  # The links never fail.
+        own_x_bar = np.tile(x_bar[0], (len(x_bar) - 1, 1))
+    backlogs = state.pop("backlog", None) or [[] for _ in own_x_bar]
+    state["edges"] = {"x": state.pop("seen"), "x_bar": x_bar, "own_x_bar": own_x_bar, "backlogs": backlogs}
+    if old := state.pop("braces", None):
+        state["penalties"] = {
+            "diagonals": old["diagonals"],
+            "last_ends": old["last"],
+            "adapted_at": state["t"],
+        }
+    metric, names = state["metric"], _LIMITED_METRIC_NAMES_3
+    if "H" in metric:
+        names = _DENSE_METRIC_NAMES_3
+        metric["queue"] = [(int(row[-2]), row[:-2], float(row[-1])) for row in metric["queue"]]
+    derived = ("unfinished", "inverse", "core")
+    state["metric"] = {names.get(name, name): value for name, value in metric.items() if name not in derived}
 
 
 _STEPS = (_from_version_1, _from_version_2)

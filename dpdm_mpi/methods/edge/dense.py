@@ -1,139 +1,168 @@
-"""dpdm-edge's matrices in full: each node's B_j, each edge's M_ij, and the node's own Hessian H."""
+"""dpdm-edge's matrices in full: each node's B_j, each edge's M_ij, and the node's own Hessian estimate H.
+
+At first B_i follows BFGS pairs. Once H has had to be measured, or the neighbours' curvature has come to
+count, B_i follows rank-one corrections towards a mean of H and the neighbours' B.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg.blas import dsymv, dsyr, dsyr2
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.methods.edge import schedule
+from dpdm_mpi.methods.edge.corrections import rank_one_corrections
+from dpdm_mpi.methods.edge.edges import Edges
 from dpdm_mpi.methods.edge.metric import Kind, Move, Update
-from dpdm_mpi.methods.edge.probing import misfit, mispredicts, plan
 from dpdm_mpi.numerics.bfgs import safe_curvature
 from dpdm_mpi.numerics.cholesky import Cholesky, cholesky
-from dpdm_mpi.numerics.differences import measure_hessian
+from dpdm_mpi.numerics.differences import gradient_change, measure_hessian, probe_length
 from dpdm_mpi.numerics.quadratic_models import Dense
 from dpdm_mpi.problems.objective import Objective
 
-_PROBES = 10  # Gradients an iteration that measuring H may cost, on average.
-_COLUMNS_PER_WAIT = 40  # A refresh costs about as much as p/this iterations.
-_BLOCK = 32  # Columns that stay in the cache through a refresh.
-# Every neighbour pays p² for a pair, so a pair that H predicts to within p times this is left out.
-_NEWS = 3e-4
-_TOO_LARGE = 0.7  # A pair with less than this share of the curvature that B predicts shows B to be too large.
-_SLOW_TO_TELL = 1000  # With this many columns, the neighbours' B take twice as long to be worth copying.
-_BLEND_SHOWS = 0.25  # From this weight on, the neighbours' curvature is worth a plan of its own.
+_PROBES_PER_ITERATION = 10  # The most gradients that measuring H may cost an iteration, on average.
+_REFRESH_COST_DIVISOR = 40  # A refresh takes about as long as p/40 iterations, and so waits that many.
+_CACHED_COLUMNS = 32  # A refresh works on blocks of this many columns, which stay in the cache.
+# A BFGS pair costs every neighbour p² operations, so it is skipped if H predicts its y with a relative error
+# below p times this.
+_SECANT_SKIP_TOLERANCE = 3e-4
+# H is measured anew if it predicts a random probe with a larger relative error than this.
+_REMEASURE_TOLERANCE = 0.25
+_NEGLIGIBLE_CURVATURE = 0.02  # That error is relative to at least this share of the curvature of H + E.
+_SHRINK_BELOW = 0.7  # B is scaled down if a pair shows less than this share of the curvature that B predicts.
+# A larger B takes more packets to describe. At this p, the neighbours' weight grows at half its usual pace.
+_BLEND_DELAY_DIMENSION = 1000
+_LEAST_BLEND = 0.25  # From this weight of the neighbours on, B follows corrections even if H is accurate.
 
 
 @dataclass
 class DenseMetric:
-    """Upper triangles of Fortran-ordered arrays."""
+    """A `Metric` whose matrices are the upper triangles of Fortran-ordered arrays."""
 
     weights: Vector
     B: list[Matrix]
     M: list[Matrix]
     E: Matrix
     H: Matrix  # Known to this node alone, and so free to learn faster than B.
-    factor: Matrix  # Of H + E.
-    queue: Matrix  # Updates still to send, one a row: the vector, the kind, the scale.
-    review_at: int
-    due: Mask  # The edges whose M_ij is to be refreshed as soon as both ends know the same.
+    R: Matrix  # The Cholesky factor of H + E, as of the last refresh or measurement.
+    due: Mask  # The edges whose M_ij is to be refreshed as soon as their ends are in sync.
+    probe_at: int  # The iteration in which H is next tested.
     refresh_at: int = 0
-    planned: bool = False  # B now follows plans, which a secant pair would blur.
-    unfinished: bool = False  # B needs more updates than the queue holds.
+    correcting: bool = False  # B follows rank-one corrections, which a BFGS pair would spoil.
+    queue: list[tuple[int, Vector, float]] = field(default_factory=list)  # The updates still to send.
 
     def __post_init__(self) -> None:
         self._roots: dict[int, Cholesky] = {}
 
     @staticmethod
     def nbytes(dim: int, degree: int) -> int:
-        return 8 * (2 * degree + 11) * dim**2  # With the work arrays of a review.
+        """The fields hold 2·degree + 4 matrices, and finding corrections takes up to 7 more."""
+        return 8 * (2 * degree + 11) * dim**2
 
     @classmethod
     def start(cls, dim: int, weights: Vector, scale: float) -> DenseMetric:
         H, *B = (np.eye(dim, order="F") * scale for _ in range(len(weights) + 2))
-        E, factor, *M = (np.zeros_like(H) for _ in range(len(weights) + 2))
-        return cls(weights, B, M, E, H, factor, np.zeros((0, dim + 2)), dim // _PROBES, weights < 0)
+        E, R, *M = (np.zeros_like(H) for _ in range(len(weights) + 2))
+        return cls(weights, B, M, E, H, R, np.zeros(len(weights), bool), dim // _PROBES_PER_ITERATION)
 
-    def refresh(self, alpha: float, t: int, mine: Matrix, theirs: Matrix, in_step: Mask) -> bool:
-        period, timely = max(schedule.SHORTEST_WAIT, len(self.E) // _COLUMNS_PER_WAIT), t >= self.refresh_at
-        if timely:
-            self.refresh_at, self.due[:] = t + max(schedule.wait(t), min(t, period)), True
-        edges = (self.due & in_step).nonzero()[0].tolist()
-        if not (timely or len(edges)):
+    def refresh(self, alpha: float, t: int, edges: Edges) -> bool:
+        period = max(schedule.SHORTEST_WAIT, len(self.E) // _REFRESH_COST_DIVISOR)
+        if t >= self.refresh_at:
+            self.refresh_at = t + max(schedule.wait(t), min(t, period))
+            self.due[:] = True
+        elif not (self.due.any() and edges.in_sync[self.due].any()):
             return False
-        self.due[edges] = False
-        age = t * schedule.SHORTEST_WAIT / period  # Fewer changes may each be larger.
+        ready = np.flatnonzero(self.due & edges.in_sync).tolist()
+        self.due[ready] = False
+        age = t * schedule.SHORTEST_WAIT / period  # If changes are rarer, each may be larger.
         fresh = schedule.fresh_share(age) * alpha * self.weights / 2
-        kept = {k: schedule.kept_share(age, mine[k % len(mine)], theirs[k]) for k in edges}
-        for first in range(0, len(self.E), _BLOCK):
-            part = np.s_[: first + _BLOCK, first : first + _BLOCK]
-            self.E[part] = 0
+        kept = {k: schedule.kept_share(age, edges.own_x_bar[k], edges.x_bar[k + 1]) for k in ready}
+        for first in range(0, len(self.E), _CACHED_COLUMNS):
+            block = np.s_[: first + _CACHED_COLUMNS, first : first + _CACHED_COLUMNS]
+            self.E[block] = 0
             for k, (M, B) in enumerate(zip(self.M, self.B[1:], strict=True)):
                 if k in kept:
-                    M[part] = kept[k] * M[part] + fresh[k] * (self.B[0][part] + B[part])
-                self.E[part] += 2 * M[part]
-        self.factor = cholesky(self.H + self.E).R
+                    M[block] = kept[k] * M[block] + fresh[k] * (self.B[0][block] + B[block])
+                self.E[block] += 2 * M[block]
+        self._factorise()
         return True
+
+    def _factorise(self) -> None:
+        # The old factor's array takes the sum, so that only one more matrix is needed.
+        self.R = cholesky(np.add(self.H, self.E, out=self.R)).R
 
     def root(self, j: int) -> Cholesky:
         if j not in self._roots:
             self._roots[j] = cholesky(self.B[j])
         return self._roots[j]
 
-    def pull(self, gaps: Matrix) -> Vector:
-        u = np.zeros(len(self.E))
+    def edge_sum(self, gaps: Matrix) -> Vector:
+        total = np.zeros(len(self.E))
         for M, gap in zip(self.M, gaps, strict=True):
-            u += dsymv(1.0, M, gap)
-        return u
+            total += dsymv(1.0, M, gap)
+        return total
 
-    def stiffness(self, s: Vector) -> Vector:
+    def E_times(self, s: Vector) -> Vector:
         return dsymv(1.0, self.E, s)
 
-    def solve(self, G: Vector) -> Vector:
-        return Cholesky(self.factor).inverse_times(G)
+    def solve(self, b: Vector) -> Vector:
+        return Cholesky(self.R).inverse_times(b)
 
     def model(self, diagonal: Vector) -> Dense:
-        return Dense(self.H + self.E + np.diag(diagonal))
+        K = self.H + self.E
+        np.fill_diagonal(K, K.diagonal() + diagonal)
+        return Dense(K)
 
-    def next_update(self, f: Objective, move: Move, t: int) -> Update | None:
-        size, miss = misfit(self.H, self.factor, move.s, move.y)
-        news = miss > _NEWS * len(move.s) * size and safe_curvature(move.s, move.y)
-        if news:
-            _bfgs(self.H, move.s, move.y, shrink=not self.planned)
-        if t >= self.review_at:
-            self._review(f, move, t)
-        if len(self.queue):
-            row, self.queue = self.queue[0], self.queue[1:]
-            return Update(Kind(int(row[-2])), row[:-2], row[-1])
-        if self.planned or not news:
+    def next_update(self, f: Objective, move: Move, edges: Edges, t: int) -> Update | None:
+        size, error = self._secant_error(move.s, move.y)
+        informative = error > _SECANT_SKIP_TOLERANCE * len(move.s) * size and safe_curvature(move.s, move.y)
+        if informative:
+            _bfgs(self.H, move.s, move.y, shrink=not self.correcting)
+        if t >= self.probe_at:
+            self._queue_corrections(self.remeasure(f, move.x, move.g, seed=t), t)
+        if self.queue:
+            return Update(*self.queue.pop(0))
+        if self.correcting or not informative:
             return None
-        rounding = move.told - move.s
-        return Update(Kind.PAIR, move.y + dsymv(1.0, self.H, rounding) if rounding.any() else move.y)
+        # The neighbours pair y with the move that they decode, so y is adjusted to belong to that move.
+        shift = move.decoded_s - move.s
+        return Update(Kind.PAIR, move.y + dsymv(1.0, self.H, shift) if shift.any() else move.y)
 
-    def _review(self, f: Objective, move: Move, t: int) -> None:
-        """Measure H if it is out of date, and queue the updates that take B towards it."""
-        p, H = len(move.x), None
-        period = max(schedule.SHORTEST_WAIT, p // _PROBES)
-        if mispredicts(self.H, self.factor, f, move.x, move.g, seed=t):
-            H = measure_hessian(f.probe, move.x, move.g, Cholesky(self.factor))
+    def _secant_error(self, s: Vector, y: Vector) -> tuple[float, float]:
+        """The lengths of y and of y − H·s, in the norm of (H + E)⁻¹."""
+        whiten = Cholesky(self.R).solve_transposed
+        return float(np.linalg.norm(whiten(y))), float(np.linalg.norm(whiten(y - dsymv(1.0, self.H, s))))
+
+    def remeasure(self, f: Objective, x: Vector, g: Vector, seed: int) -> bool:
+        """Test H along a random direction, and measure it anew if it fails. Return whether H has changed."""
+        frame, direction = Cholesky(self.R), np.random.default_rng(seed).standard_normal(len(x))
+        length = probe_length(frame, x, g)
+        s = frame.solve(length / np.linalg.norm(direction) * direction)
+        size, error = self._secant_error(s, gradient_change(f.probe, x, s, g))
+        outdated = error > _REMEASURE_TOLERANCE * max(size, _NEGLIGIBLE_CURVATURE * length)
+        H = measure_hessian(f.probe, x, g, frame) if outdated else None
         if H is not None:
             self.H = H
-            self.factor = cholesky(self.H + self.E).R
-            self.unfinished = True
-        blend = schedule.blend(t / (1 + p / _SLOW_TO_TELL))
-        self.planned = self.planned or self.unfinished or blend > _BLEND_SHOWS
-        self.review_at = t + (period if self.planned else schedule.SHORTEST_WAIT)
-        if self.M and self.planned:
+            self._factorise()
+        return H is not None
+
+    def _queue_corrections(self, measured: bool, t: int) -> None:
+        """Set the time of the next probe, and queue the corrections to send until then, if B follows any."""
+        p = len(self.H)
+        period = max(schedule.SHORTEST_WAIT, p // _PROBES_PER_ITERATION)
+        blend = schedule.neighbor_weight(t / (1 + p / _BLEND_DELAY_DIMENSION))
+        self.correcting = self.correcting or measured or blend > _LEAST_BLEND
+        self.probe_at = t + (period if self.correcting else schedule.SHORTEST_WAIT)
+        if self.M and self.correcting:
             target = self.H.copy(order="F")
             for B, weight in zip(self.B[1:], self.weights, strict=True):
                 target += blend * weight * B
             target /= 1 + blend * self.weights.sum()
-            self.queue = plan(self.B[0], target, period)
-            self.unfinished = len(self.queue) == period
+            # A checkpoint can hold plain tuples, but not named ones.
+            self.queue = [update[:] for update in rank_one_corrections(self.B[0], target, period)]
 
     def apply(self, j: int, s: Vector, update: Update, t: int) -> None:
         B, (kind, w, scale) = self.B[j], update
@@ -150,11 +179,11 @@ class DenseMetric:
 
 
 def _bfgs(B: Matrix, s: Vector, y: Vector, shrink: bool) -> None:
-    """BFGS corrects a B that is too large only slowly; with `shrink`, a sign of that scales it all down."""
+    """Update B in place. BFGS is slow to correct a B that is too large, so `shrink` first scales it down."""
     Bs, sy = dsymv(1.0, B, s), float(s.dot(y))
     sBs = float(s.dot(Bs))
     if sBs > 1e-250 and sy > 0:
-        scale = math.sqrt(sy / sBs) if shrink and sy < _TOO_LARGE * sBs else 1.0
+        scale = math.sqrt(sy / sBs) if shrink and sy < _SHRINK_BELOW * sBs else 1.0
         if scale != 1:
             B *= scale
         gained, lost = y / math.sqrt(sy), Bs * math.sqrt(scale / sBs)

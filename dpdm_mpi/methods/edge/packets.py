@@ -1,10 +1,11 @@
-"""What a node of dpdm-edge tells its neighbours in an iteration: its x, and a change to B if it has one.
+"""dpdm-edge's one round: each node sends a packet with its x and, if it has one, an update of its B.
 
-Every holder of a node's B reads the same packets in the same order, late ones too, and so does the node
-itself. Both ends of an edge must hold the same M_ij, or Σv drifts from 0 and the limit is wrong.
+A packet is a header byte, x, the update's vector, and the update's scale unless that is 1. Every holder of a
+node's B, the node included, reads the same packets in the same order, even those that an outage has delayed.
+Otherwise the two ends of an edge would hold different M_ij, Σv would drift from 0, and the limit be wrong.
 
-A rounded vector is first multiplied by a root of B. Its error is then small in B's norm, in flat and stiff
-directions alike.
+Under compression, x travels as its difference from the last x. Each vector is first transformed by a root of
+B, so that its error is small in the norm of B, in directions of low and of high curvature alike.
 """
 
 import math
@@ -13,88 +14,106 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.arrays import Mask, Vector
+from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.rounding import EXACT, pack, packed_size, unpack
-from dpdm_mpi.methods.edge.metric import Kind, Metric, Update
+from dpdm_mpi.methods.base import Node
+from dpdm_mpi.methods.edge.edges import Edges
+from dpdm_mpi.methods.edge.metric import Kind, Metric, Move, Update
+from dpdm_mpi.numerics.newton import Minimum, Point
 
-# A packet's first byte is the kind of its change, plus these.
-_SCALED, _NO_X = 8, 16
+# The header is the update's Kind plus these flags.
+_HAS_SCALE = 8
+_OMITS_X = 16
+_SCALE = struct.Struct("<d")
+_LEAST_DIAGONAL_BITS = 16  # A diagonal is rare, and the corrections that follow it rely on its accuracy.
+_NOISE_MOVE_SHARE = 1e-11  # Over a move below this share of ‖x‖, a change of gradient is mostly noise.
 
 
 class Packets:
-    def __init__(self, metric: Metric, dim: int, bits: int) -> None:
-        self._metric, self._dim, self._bits, self._size = metric, dim, bits, packed_size(dim, bits)
+    """Writes this node's packets, and reads everyone's into `edges.x` and the metric."""
 
-    def position(self, x: Vector, seen: Vector) -> tuple[bytes, Vector]:
-        """The part that tells x, and the x that the neighbours will make of it."""
-        if self._bits == EXACT:
-            return x.tobytes(), x
-        part = pack(self._metric.root(0).times(x - seen), self._bits)
-        return part, self._x(0, part, 0, seen)
+    def __init__(self, node: Node, metric: Metric, edges: Edges) -> None:
+        self._node, self._metric, self._edges = node, metric, edges
+        self._dim, self._bits = len(node.x0), node.net.bits
+        self._x_bytes = packed_size(self._dim, self._bits)
 
-    def _x(self, j: int, message: Any, at: int, seen: Vector) -> Vector:
-        values = unpack(message, self._dim, self._bits, at)
-        return values if self._bits == EXACT else seen + self._metric.root(j).solve(values)
+    def exchange(self, before: Point, after: Minimum, t: int) -> None:
+        """Make the round of iteration t, whose local step went from `before` to `after`."""
+        packet = self._write(before, after, t)
+        for j, message in enumerate([packet, *self._node.net.post("x+B", self._messages(packet))]):
+            if message is not None:
+                self._read(j, message, t)
 
-    def _width(self, kind: int) -> int:
-        """A diagonal is rare, and the changes planned after it rely on it."""
-        return max(self._bits, 16) if kind == Kind.DIAGONAL else self._bits
-
-    def _change_size(self, kind: int) -> int:
-        return packed_size(self._dim, self._width(kind)) if kind else 0
-
-    def write(self, position: bytes, update: Update | None) -> bytes:
+    def _write(self, before: Point, after: Minimum, t: int) -> bytes:
+        x, last = after.x, self._edges.x[0]
+        body = pack(x if self._bits == EXACT else self._metric.root(0).times(x - last), self._bits)
+        move = Move(x, after.g, x - before.x, after.g - before.g, self._decode_x(0, body, 0) - last)
+        moved = np.linalg.norm(move.s) > _NOISE_MOVE_SHARE * np.linalg.norm(x)
+        update = self._metric.next_update(self._node.f, move, self._edges, t) if moved else None
         if update is None:
-            return bytes([Kind.NOTHING]) + position
-        kind, vector, scale = update
-        if self._bits < EXACT:
-            root = self._metric.root(0)
-            vector = (
-                np.log(vector / root.diagonal) if kind == Kind.DIAGONAL else root.solve_transposed(vector)
-            )
-        tail = b"" if scale == 1 else struct.pack("<d", scale)
-        return b"".join(
-            [bytes([kind + _SCALED * bool(tail)]), position, pack(vector, self._width(kind)), tail]
-        )
+            return bytes([Kind.NOTHING]) + body
+        body += self._encode_vector(update)
+        if update.scale == 1:
+            return bytes([update.kind]) + body
+        return bytes([update.kind + _HAS_SCALE]) + body + _SCALE.pack(update.scale)
 
-    def overdue(self, packet: bytes, backlogs: list[list[bytes]], up: Mask) -> list[bytes]:
-        """Each link's message: all packets that have yet to cross it. They stay where it is down."""
+    def _messages(self, packet: bytes) -> list[bytes]:
+        """Add the packet to each link's backlog, and empty the backlogs of live links into their messages."""
         messages = []
-        for backlog, crosses, weight in zip(backlogs, up, self._metric.weights, strict=True):
-            # The x before this one is stale, unless a difference or a pair builds on it.
-            if self._bits == EXACT and backlog and Kind.PAIR not in (packet[0], backlog[-1][0]):
-                backlog[-1] = bytes([backlog[-1][0] + _NO_X]) + backlog[-1][1 + self._size :]
+        links = zip(self._edges.backlogs, self._node.net.up, self._metric.weights, strict=True)
+        for backlog, up, weight in links:
+            # The previous x need not be sent, unless a difference or a BFGS pair builds on it.
+            if backlog and self._bits == EXACT and Kind.PAIR not in (packet[0], backlog[-1][0]):
+                backlog[-1] = bytes([backlog[-1][0] + _OMITS_X]) + backlog[-1][1 + self._x_bytes :]
             backlog.append(packet)
-            messages.append(b"".join(backlog) if crosses else b"")
-            if crosses or not weight:
+            messages.append(b"".join(backlog) if up else b"")
+            if up or not weight:
                 backlog.clear()
         return messages
 
-    def read(self, j: int, message: Any, seen: Vector, t: int) -> None:
-        """Apply node j's packets, the last of which is that of iteration t. `seen` becomes its x."""
-        starts, size = [0], self._size
-        while starts[-1] < len(message):
-            head = message[starts[-1]]
-            length = 1 + (head < _NO_X) * size + self._change_size(head % _SCALED) + (head & _SCALED)
-            starts.append(starts[-1] + length)
-        for sent, at in enumerate(starts[:-1], t + 2 - len(starts)):
-            head, x, at = message[at], seen, at + 1
-            if head < _NO_X:
-                x, at = self._x(j, message, at, seen), at + size
-            if (kind := Kind(head % _SCALED)) != Kind.NOTHING:
-                values, at = unpack(message, self._dim, self._width(kind), at), at + self._change_size(kind)
-                scale = struct.unpack_from("<d", message, at)[0] if head & _SCALED else 1.0
-                vector = self._vector(j, kind, values, scale)
-                self._metric.apply(j, x - seen, Update(kind, vector, scale), sent)
-            seen[:] = x
+    def _read(self, j: int, message: Any, t: int) -> None:
+        """Apply node j's packets, the last of which is that of iteration t."""
+        packets, end = [], 0
+        while end < len(message):
+            header, x_at = message[end], end + 1
+            vector_at = x_at if header & _OMITS_X else x_at + self._x_bytes
+            kind = header % _HAS_SCALE
+            end = vector_at + (packed_size(self._dim, self._vector_bits(kind)) if kind else 0)
+            scale = 1.0
+            if header & _HAS_SCALE:
+                (scale,) = _SCALE.unpack_from(message, end)
+                end += _SCALE.size
+            packets.append((x_at, vector_at, kind, scale))
+        last = self._edges.x[j]
+        for sent_in, (x_at, vector_at, kind, scale) in enumerate(packets, t + 1 - len(packets)):
+            x = self._decode_x(j, message, x_at) if x_at < vector_at else last
+            if kind != Kind.NOTHING:
+                vector = self._decode_vector(j, message, vector_at, kind, scale)
+                self._metric.apply(j, x - last, Update(kind, vector, scale), sent_in)
+            last[:] = x
 
-    def _vector(self, j: int, kind: Kind, values: Vector, scale: float) -> Vector:
+    def _decode_x(self, j: int, message: Any, at: int) -> Vector:
+        values = unpack(message, self._dim, self._bits, at)
+        return values if self._bits == EXACT else self._edges.x[j] + self._metric.root(j).solve(values)
+
+    def _vector_bits(self, kind: int) -> int:
+        return max(self._bits, _LEAST_DIAGONAL_BITS) if kind == Kind.DIAGONAL else self._bits
+
+    def _encode_vector(self, update: Update) -> bytes:
+        kind, w, _ = update
+        if self._bits < EXACT:
+            root = self._metric.root(0)
+            w = np.log(w / root.diagonal) if kind == Kind.DIAGONAL else root.solve_transposed(w)
+        return pack(w, self._vector_bits(kind))
+
+    def _decode_vector(self, j: int, message: Any, at: int, kind: int, scale: float) -> Vector:
+        values = unpack(message, self._dim, self._vector_bits(kind), at)
         if self._bits == EXACT:
             return values.copy()
         root = self._metric.root(j)
         if kind == Kind.DIAGONAL:
             return root.diagonal * np.exp(values)
-        if kind == Kind.SUBTRACT:  # B must stay definite, by more than rounding has taken it off its plan.
-            most = math.sqrt(scale * (1 - 2.0**-self._bits))
-            values *= min(1.0, most / (float(np.linalg.norm(values)) or 1.0))
+        if kind == Kind.SUBTRACT:  # B must stay positive definite, by a margin as large as the compression's.
+            longest = math.sqrt(scale * (1 - 2.0**-self._bits))
+            values *= min(1.0, longest / (float(np.linalg.norm(values)) or 1.0))
         return root.transposed(values)
