@@ -1,6 +1,29 @@
-"""scikit-learn estimators over `solve`. All ranks call `fit` together, each with its own rows or with None.
+"""scikit-learn estimators that fit one model to the rows of all ranks.
 
-Every rank ends with the same fitted estimator, which pickles and predicts without MPI. See docs/models.md.
+All ranks call `fit` together, each with its own rows or with None. Every rank ends with the same fitted
+estimator, which pickles and predicts without MPI. docs/models.md has more.
+
+Parameters
+----------
+fit_intercept : bool, default True
+    Whether to fit an intercept, which is not penalised.
+tol : float, default 1e-10
+    The relative error in the coefficients at which the fit stops.
+max_iter : int, optional
+    A limit on the iterations. A fit that does not converge gives a ConvergenceWarning.
+topology, method, neighbors_only, comm
+    The graph, the method, whether to do without global collectives, and the communicator, as in `solve`.
+options : dict, optional
+    Further keywords of `solve`.
+
+Attributes
+----------
+n_features_in_ : int
+feature_names_in_ : ndarray of str
+    The columns' names, if X had them.
+n_iter_ : int
+summary_ : dict
+    The run's summary, with its scores and its communication cost.
 """
 
 from __future__ import annotations
@@ -38,16 +61,16 @@ if TYPE_CHECKING:
 
 __all__ = ["ElasticNet", "Lasso", "LogisticRegression", "PoissonRegressor", "Ridge"]
 
-# scikit-learn reads an estimator's parameters from its __init__, which dataclass writes with the inherited
-# ones.
-_PLAIN: dict[str, Any] = {"eq": False, "repr": False, "kw_only": True}
+# scikit-learn reads an estimator's parameters from its __init__. As a dataclass, each estimator gets an
+# __init__ that lists the inherited parameters too.
+_ONLY_INIT: dict[str, Any] = {"eq": False, "repr": False, "kw_only": True}
 
 
 def _positional(default: Any) -> Any:
     return dataclasses.field(default=default, kw_only=False)
 
 
-@dataclasses.dataclass(**_PLAIN)
+@dataclasses.dataclass(**_ONLY_INIT)
 class _Linear(BaseEstimator):
     fit_intercept: bool = True
     tol: float = 1e-10
@@ -61,11 +84,37 @@ class _Linear(BaseEstimator):
     _problem = "ridge"
 
     def _penalties(self, weight: float) -> tuple[float, float]:
-        """`reg` and `l1`, for rows of this total weight. InputError for a bad parameter."""
+        """`solve`'s `reg` and `l1`, for rows of this total weight. A bad parameter raises InputError."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Collective. Bad input on any rank raises on all."""
+        """Fit the model to the rows of all ranks. Every rank must call this.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features), or None
+            This rank's rows. A rank without rows passes None for X and y.
+        y : array-like of shape (n_rows,), or None
+            This rank's targets.
+        sample_weight : array-like of shape (n_rows,), optional
+            A weight for each row, which must not be negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator, the same on every rank.
+
+        Raises
+        ------
+        ValueError
+            On every rank, if any rank's input is bad.
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import Ridge
+        >>> Ridge(alpha=0).fit([[1.0], [2.0]], [3.0, 5.0], sample_weight=[1, 4]).coef_.round(6)
+        array([2.])
+        """
         from dpdm_mpi.api import load, solve
         from dpdm_mpi.problems.from_data import Rows
 
@@ -151,11 +200,40 @@ class _Linear(BaseEstimator):
         return super().__getstate__() | {"comm": None}
 
 
-@dataclasses.dataclass(**_PLAIN)
+@dataclasses.dataclass(**_ONLY_INIT)
 class LogisticRegression(ClassifierMixin, _Linear):
-    """C·Σ w·loss + l1_ratio·‖z‖₁ + (1 − l1_ratio)/2·‖z‖², multinomial for more than two classes.
+    """Logistic regression, which is multinomial for more than two classes.
 
-    `penalty` may be "l2", "l1" or None in place of `l1_ratio`. "balanced" counts the classes over all ranks.
+    It minimises C·Σ w·loss + l1_ratio·‖z‖₁ + (1 − l1_ratio)/2·‖z‖² over the rows of all ranks.
+
+    Parameters
+    ----------
+    penalty : {"elasticnet", "l2", "l1", None}, default "elasticnet"
+        "l2" and "l1" stand for an `l1_ratio` of 0 and 1, and None for no penalty.
+    C : float, default 1.0
+        The inverse of the penalty's strength.
+    l1_ratio : float, default 0.0
+        The L1 norm's share of the penalty, from 0 to 1.
+    class_weight : dict or "balanced", optional
+        A factor on the sample weights of each class. "balanced" counts the classes over all ranks.
+    fit_intercept, tol, max_iter, topology, method, neighbors_only, comm, options
+        The settings that all estimators share; see `dpdm_mpi.estimators`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels that occur on any rank, sorted.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+
+    Examples
+    --------
+    >>> from dpdm_mpi.estimators import LogisticRegression
+    >>> model = LogisticRegression().fit([[-2.0], [-1.0], [1.0], [2.0]], ["no", "no", "yes", "yes"])
+    >>> model.predict([[3.0]]).tolist()
+    ['yes']
+    >>> model.predict_proba([[0.0]]).round(6)
+    array([[0.5, 0.5]])
     """
 
     penalty: str | None = _positional("elasticnet")
@@ -205,6 +283,23 @@ class LogisticRegression(ClassifierMixin, _Linear):
         self.coef_, self.intercept_, self.classes_ = coefficients, intercepts, np.array(classes)
 
     def decision_function(self, X: Any) -> Matrix:
+        """The linear predictor of each row. With two classes, a positive value favours `classes_[1]`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) for two classes, and else (n_rows, n_classes)
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import LogisticRegression
+        >>> model = LogisticRegression().fit([[-1.0], [1.0]], ["no", "yes"])
+        >>> model.decision_function([[-1.0], [1.0]]).round(2)
+        array([-0.67,  0.67])
+        """
         eta = self._linear_predictor(X)
         return eta[:, 0] if len(self.classes_) == 2 else eta
 
@@ -213,41 +308,174 @@ class LogisticRegression(ClassifierMixin, _Linear):
         return np.hstack([np.zeros_like(eta), eta]) if len(self.classes_) == 2 else eta
 
     def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class of each row.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import LogisticRegression
+        >>> model = LogisticRegression().fit([[-1.0], [1.0]], ["no", "yes"])
+        >>> model.predict([[2.0]]).tolist()
+        ['yes']
+        """
         places = self._each_class(X).argmax(axis=1)
         return self.classes_[places]
 
     def predict_log_proba(self, X: Any) -> Matrix:
+        """The logarithm of each class's probability, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import LogisticRegression
+        >>> model = LogisticRegression().fit([[-1.0], [1.0]], ["no", "yes"])
+        >>> model.predict_log_proba([[0.0]]).round(3)
+        array([[-0.693, -0.693]])
+        """
         return log_softmax(self._each_class(X), axis=1)
 
     def predict_proba(self, X: Any) -> Matrix:
+        """The probability of each class, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import LogisticRegression
+        >>> model = LogisticRegression().fit([[-1.0], [1.0]], ["no", "yes"])
+        >>> model.predict_proba([[1.0]]).round(2)
+        array([[0.34, 0.66]])
+        """
         return np.exp(self.predict_log_proba(X))
 
 
-@dataclasses.dataclass(**_PLAIN)
+@dataclasses.dataclass(**_ONLY_INIT)
 class _Regressor(RegressorMixin, _Linear):
     alpha: float = _positional(1.0)
 
     def predict(self, X: Any) -> Vector:
+        """The expected target of each row.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import Ridge
+        >>> model = Ridge(alpha=0).fit([[1.0], [2.0]], [3.0, 5.0])
+        >>> model.predict([[3.0]]).round(6)
+        array([7.])
+        """
         return FAMILIES[self._problem].predict(self._linear_predictor(X))
 
 
 class Ridge(_Regressor):
-    """Σ w·(y − prediction)² + alpha·‖z‖²."""
+    """Least squares with an L2 penalty: Σ w·(y − prediction)² + alpha·‖z‖², over the rows of all ranks.
+
+    Parameters
+    ----------
+    alpha : float, default 1.0
+        The strength of the penalty.
+    fit_intercept, tol, max_iter, topology, method, neighbors_only, comm, options
+        The settings that all estimators share; see `dpdm_mpi.estimators`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+
+    Examples
+    --------
+    >>> from dpdm_mpi.estimators import Ridge
+    >>> model = Ridge(alpha=2).fit([[0.0], [1.0], [2.0]], [0.0, 2.0, 4.0])
+    >>> model.coef_.round(6)
+    array([1.])
+    """
 
     def _penalties(self, weight: float) -> tuple[float, float]:
         return _amount("alpha", self.alpha), 0.0
 
 
 class Lasso(_Regressor):
-    """Half the mean squared error over all ranks' rows, plus alpha·‖z‖₁."""
+    """Least squares with an L1 penalty: half the mean squared error over all ranks' rows + alpha·‖z‖₁.
+
+    Parameters
+    ----------
+    alpha : float, default 1.0
+        The strength of the penalty.
+    fit_intercept, tol, max_iter, topology, method, neighbors_only, comm, options
+        The settings that all estimators share; see `dpdm_mpi.estimators`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+
+    Examples
+    --------
+    >>> from dpdm_mpi.estimators import Lasso
+    >>> model = Lasso(alpha=1).fit([[0.0], [1.0], [2.0]], [0.0, 2.0, 4.0])
+    >>> model.coef_.round(6)
+    array([0.5])
+    """
 
     def _penalties(self, weight: float) -> tuple[float, float]:
         return 0.0, weight * _amount("alpha", self.alpha)
 
 
-@dataclasses.dataclass(**_PLAIN)
+@dataclasses.dataclass(**_ONLY_INIT)
 class ElasticNet(_Regressor):
-    """Half the mean squared error, plus alpha·(l1_ratio·‖z‖₁ + (1 − l1_ratio)/2·‖z‖²)."""
+    """Least squares with L1 and L2 penalties.
+
+    It minimises half the mean squared error over all ranks' rows, plus
+    alpha·(l1_ratio·‖z‖₁ + (1 − l1_ratio)/2·‖z‖²).
+
+    Parameters
+    ----------
+    alpha : float, default 1.0
+        The strength of the penalty.
+    l1_ratio : float, default 0.5
+        The L1 norm's share of the penalty, from 0 to 1.
+    fit_intercept, tol, max_iter, topology, method, neighbors_only, comm, options
+        The settings that all estimators share; see `dpdm_mpi.estimators`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+
+    Examples
+    --------
+    >>> from dpdm_mpi.estimators import ElasticNet
+    >>> model = ElasticNet(alpha=1).fit([[0.0], [1.0], [2.0]], [0.0, 2.0, 4.0])
+    >>> model.coef_.round(3)
+    array([0.714])
+    """
 
     l1_ratio: float = 0.5
 
@@ -257,7 +485,27 @@ class ElasticNet(_Regressor):
 
 
 class PoissonRegressor(_Regressor):
-    """Half the mean deviance over all ranks' rows, plus alpha/2·‖z‖², with a log link."""
+    """Poisson regression with a log link: half the mean deviance over all ranks' rows + alpha/2·‖z‖².
+
+    Parameters
+    ----------
+    alpha : float, default 1.0
+        The strength of the penalty.
+    fit_intercept, tol, max_iter, topology, method, neighbors_only, comm, options
+        The settings that all estimators share; see `dpdm_mpi.estimators`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+
+    Examples
+    --------
+    >>> from dpdm_mpi.estimators import PoissonRegressor
+    >>> model = PoissonRegressor(alpha=0).fit([[0.0], [1.0], [2.0]], [1, 2, 4])
+    >>> model.predict([[3.0]]).round(6)
+    array([8.])
+    """
 
     _problem = "poisson"
 
@@ -265,8 +513,26 @@ class PoissonRegressor(_Regressor):
         return weight * _amount("alpha", self.alpha), 0.0
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D², the share of the deviance that the fit explains."""
-        return d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1)
+        """D², the share of the Poisson deviance that the fit explains on these rows alone.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_rows, n_features)
+        y : array-like of shape (n_rows,)
+        sample_weight : array-like of shape (n_rows,), optional
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from dpdm_mpi.estimators import PoissonRegressor
+        >>> model = PoissonRegressor(alpha=0).fit([[0.0], [1.0]], [1, 2])
+        >>> model.score([[2.0], [3.0]], [4, 8]) > 0.999
+        True
+        """
+        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -9,12 +9,13 @@ from dpdm_mpi.methods.baselines.local_solver import LocalSolver
 from dpdm_mpi.numerics.dense_limits import LOCAL_HESSIAN
 from dpdm_mpi.problems.custom import Custom
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.regression import Logistic
+from dpdm_mpi.problems.families import FAMILIES
+from dpdm_mpi.problems.regression import linear_model
 
 
 def logistic(p):
     rows = 5 * sp.random(80, p, density=0.1, format="csr", random_state=0)
-    return Logistic(Design(sp.csr_array(rows)), np.resize([1.0, -1.0], 80))
+    return linear_model(FAMILIES["logistic"], Design(sp.csr_array(rows)), np.resize([1.0, -1.0], 80))
 
 
 @pytest.mark.parametrize("p", [20, LOCAL_HESSIAN + 1])

@@ -1,8 +1,8 @@
-"""From a data file to the rows that this rank owns, in few collective calls.
+"""From a data file to the rows that this rank owns, in few reductions.
 
-Every rank passes over the file and parses its own rows; one call then shares what they found. A table takes
-a call before that, to agree on its columns. A large file that is dealt in contiguous blocks is read in spans
-instead (see spans.py), which takes one call more.
+Every rank passes over the file and parses its own rows, and one reduction then shares what they found. A
+table takes a reduction before that, to agree on its columns. A large file that is partitioned in contiguous
+blocks is read in spans instead (see spans.py), which takes one more.
 """
 
 import dataclasses
@@ -40,7 +40,7 @@ class _Pass(NamedTuple):
     report: Any
     checksum: int | None = None
     spans: list[tuple[Span, int]] | None = None  # Each with its count of rows.
-    fault: str | None = None  # Met while dealing the rows. Those met in the rows dealt come first.
+    fault: str | None = None  # Met while partitioning. Faults in the rank's own rows are reported first.
 
 
 class _Message(NamedTuple):
@@ -78,7 +78,7 @@ def _load(spec: DataSpec, world: Collectives, target: Target, like: Schema | Non
 
 
 class _Loading:
-    """What comes after a call depends only on what it returned, so all ranks make the same calls."""
+    """One load. Each step depends only on the results of reductions, so all ranks take the same steps."""
 
     def __init__(
         self, spec: DataSpec, world: Collectives, target: Target, opener: Callable[[], Reader]
@@ -100,9 +100,9 @@ class _Loading:
         return self._from_whole(passes)
 
     def _agree(self, work: Callable[[], T]) -> list[T]:
-        """Every rank's small result of `work`, or the earliest fault raised on all of them. One call.
+        """Every rank's small result of `work`, in one reduction. The earliest fault is raised on all ranks.
 
-        `Collectives.shared_errors` reports the lowest rank's fault, which depends on the rank count.
+        `Collectives.shared_errors` would report the lowest rank's fault, which depends on the rank count.
         """
         result, fault = None, None
         try:
@@ -145,7 +145,7 @@ class _Loading:
         return rows
 
     def _first_pass(self) -> _Pass | None:
-        """None where spans were tried and cannot be trusted."""
+        """Read this rank's spans, or else the whole file. None if reading spans met a fault."""
         world, reader = self._world, self._reader
         try:
             split = self._spec.partition == "contiguous" and world.size > 1
@@ -171,8 +171,9 @@ class _Loading:
         return _Pass(rows, self._columns.summary(), reader.report(), self._checksum(True), fault=fault)
 
     def _checksum(self, streamed: bool) -> int | None:
-        if streamed and self._reader.checksum is not None:
-            return self._reader.checksum
+        """The file's checksum, if a whole pass gave it for free or the ranks may hold different copies."""
+        if streamed and self._reader.file:
+            return self._reader.file.checksum
         return checksum(self._reader.path) if self._copies else None
 
     def _refuse_other_content(self, checksums: list[int | None]) -> None:
@@ -183,7 +184,7 @@ class _Loading:
                 raise FileError(self._spec.path, 0, f"{cause}; copy one version to every host, {fix}")
 
     def _conclude(self, passes: list[_Pass], disjoint: bool) -> Shard:
-        """All but the rows. `disjoint` says that each rank passed over its own, not all over the same."""
+        """The shard without its rows. `disjoint` says that each rank passed over other rows."""
         spec, reader = self._spec, self._reader
         total = sum(one.rows for one in passes) if disjoint else passes[0].rows
         reports, mapping, label_notes = [one.report for one in passes], None, list[str]()
@@ -229,7 +230,7 @@ class _Loading:
         return shard
 
     def _from_spans(self, passes: list[Any]) -> Shard | None:
-        """None, before any call, if anything is amiss: only a whole pass knows a fault's line."""
+        """The shard, or None if there is a fault, since only a pass over the whole file knows its line."""
         if not all(one and one.spans for one in passes):
             return None
         try:
@@ -243,7 +244,7 @@ class _Loading:
                 for span, rows, picker in block.lacking():
                     if self._keep(self._reader.batches(span), picker) != rows:
                         raise FileError(self._spec.path, 0, "the file changed while it was being read")
-            except FileError as error:  # Most likely from other content, which is then the cause to name.
+            except FileError as error:  # Probably the ranks' copies differ, which is then reported first.
                 return self._checksum(False), str(error)
             return self._checksum(False), None
 

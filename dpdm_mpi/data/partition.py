@@ -1,4 +1,4 @@
-"""Which rows a rank takes, found with no communication. A picker sees each batch once, in order."""
+"""Which rows a rank takes, found with no communication. A `Picker` sees each batch once, in order."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -11,11 +11,12 @@ from dpdm_mpi.data.labels import RoleColumns
 from dpdm_mpi.data.readers.base import Batch, Indices, Reader, block_starts
 from dpdm_mpi.data.roles import Target
 
-# From the number of data rows before a batch, and the batch, to the positions taken in it.
+# Given the number of data rows before a batch, and the batch, returns the positions of the rows to take.
 Picker = Callable[[int, Batch], Indices]
 Keys = NDArray[np.uint64]
 
-_BINS = 1 << 18  # Different targets that one pass tells apart. With more, further passes look closer.
+# The most distinct targets that one pass counts. With more, bins are merged and further passes refine them.
+_BINS = 1 << 18
 
 
 def every_row(before: int, batch: Batch) -> Indices:
@@ -51,7 +52,7 @@ def by_label(rank: int, size: int, reader: Reader, target: Target) -> Picker:
         bins, counts, shift = _histogram(keys())
     if not len(bins):
         return every_row
-    # Each end of the block is a key, and how many rows with that very key come before the end.
+    # Each end of the block is given by a key, and by how many rows with that key come before the end.
     ends, ties = _locate(bins, counts, block_starts(size, int(counts.sum()))[rank : rank + 2])
     while shift:
         coarse = np.uint64(shift)
@@ -92,7 +93,7 @@ def _histogram(pieces: Iterable[Keys]) -> tuple[Keys, Indices, int]:
 
 
 def _joined(pieces: Iterable[Keys]) -> Iterator[Keys]:
-    """Pieces that are long enough to be worth a sort of the histogram."""
+    """The keys in longer pieces, since each piece costs a sort of the whole histogram."""
     waiting, count = [], 0
     for piece in pieces:
         waiting.append(piece)

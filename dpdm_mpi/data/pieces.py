@@ -30,7 +30,7 @@ class Piece(NamedTuple):
 def pieces(
     spec: DataSpec, schema: Schema, target: Target, most: int, notes: dict[str, str]
 ) -> Iterator[Piece]:
-    """Of at most `most` rows. `notes` is kept up to date, with one entry for each subject."""
+    """The file in pieces of at most `most` rows. `notes` is updated as they go, with one note a subject."""
     like = _for_prediction(schema, spec.path)
     if like.format == "csv":  # A single column would be taken for LIBSVM labels.
         spec = dataclasses.replace(spec, data_format="csv")
@@ -43,6 +43,7 @@ def pieces(
         reports = [reader.report()]
         if causes := reader.causes(reports, True):
             raise reader.fault(*min(causes, key=lambda cause: cause.line)[1:3])
+        # A note's subject is its text without the counts and examples, which change from piece to piece.
         notes.update(
             {re.sub(r"^(\w+) \d+|s?(:| with ).*", r"\1", n): n for n in reader.conclude(reports, True)[1]}
         )
@@ -59,9 +60,9 @@ def pieces(
     checked()
 
 
-def followed(reading: dict[str, Any], path: str) -> dict[str, Any]:
-    """A fit's data options, less those of spelling that this file plainly does not follow."""
-    with suppress(FileError):  # It is no text, or its reader will name the fault.
+def applicable_options(reading: dict[str, Any], path: str) -> dict[str, Any]:
+    """The fit's data options, without an encoding or a separator that this file clearly does not use."""
+    with suppress(FileError):  # The file is not text, or its reader will name the fault.
         if reading["encoding"] and shows_utf8(path):
             reading = reading | {"encoding": None}
         if separator := reading["separator"]:
@@ -72,11 +73,11 @@ def followed(reading: dict[str, Any], path: str) -> dict[str, Any]:
 
 
 def _for_prediction(schema: Schema, path: str) -> Schema:
-    """Named columns can come from any table, and a fit to arrays with no names takes arrays."""
+    """The schema to read `path` in. Named columns may come from any table, and unnamed arrays from .npz."""
     columns, kind, details = schema.columns, schema.format, schema.details
     if kind == "arrays":
         kind = "csv" if schema.names and not path.lower().endswith(".npz") else "npz"
-        columns = tuple(map(Column, schema.names or ())) * (kind == "csv")
+        columns = tuple(map(Column, schema.names or ())) if kind == "csv" else ()
     if columns and details.get("header_line", 1):
         kind = "parquet" if path.lower().endswith((".parquet", ".pq")) else "csv"
         details = {"header_line": 1, "label": ""} | details
@@ -84,7 +85,7 @@ def _for_prediction(schema: Schema, path: str) -> Schema:
 
 
 def _usable(reader: Reader, like: Schema, batch: Batch) -> tuple[Mask, int]:
-    """And how many cells were filled. A row with no value at all is never a fault."""
+    """Which rows can be predicted, and how many cells were filled. A wholly empty row is never a fault."""
     usable, filled, missing = np.ones(len(batch), bool), 0, reader.spec.missing
     fills = {column.name: column.fill for column in like.columns}
     for at, line in enumerate(batch.lines):
@@ -93,9 +94,8 @@ def _usable(reader: Reader, like: Schema, batch: Batch) -> tuple[Mask, int]:
         lacking = [name for name in holes if missing != "fill" or fills[name] is None]
         usable[at], filled = not lacking, filled + len(holes) * (not lacking)
         if lacking and missing != "drop" and not 1 < len(holes) == len(fills):
-            why = ", and the run holds no value to fill it with" * (
-                missing == "fill" or fills[lacking[0]] is None
-            )
+            unfillable = missing == "fill" or fills[lacking[0]] is None
+            why = ", and the run holds no value to fill it with" if unfillable else ""
             fix = f"{spell('missing', 'drop')} leaves such a row's prediction empty"
             raise reader.fault(line, f"column {quoted(lacking[0])} is empty{why}; {fix}")
     return usable, filled

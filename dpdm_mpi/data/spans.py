@@ -2,7 +2,7 @@
 
 Where a block starts in the file is not known until the rows are counted. So each rank first parses an equal
 share of the file, as a few spans, and all learn how many rows each span has. A rank then reads the rows that
-it lacks at either end of its block, and lets go of those that are another's.
+it lacks at either end of its block, and drops the rows that belong to other ranks.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from dpdm_mpi.data.readers.base import Span, block_starts
 
 
 class Block:
-    """`counts` has, for each rank, its spans and their numbers of rows."""
+    """The rows that a rank must end with. `counts` has each rank's spans and their numbers of rows."""
 
     def __init__(self, counts: list[list[tuple[Span, int]]], rank: int) -> None:
         self._spans = [pair for own in counts for pair in own]
@@ -38,7 +38,7 @@ class Block:
                 first += rows
 
     def cut(self, rows: Any) -> Any:
-        """The block, from the rows first held followed by those that were lacking. On the same memory."""
+        """The block, in place. `rows` are those of the rank's own spans, followed by those it lacked."""
         held, moved = self._held, len(self._lacking[0])
         start, stop = self._surplus, self._surplus + self._size
         if not sp.issparse(rows):

@@ -48,7 +48,7 @@ class DataSpec(Options):
     sheet: str | None = option(None, text, "NAME", "of a workbook (default: the first with the target)")
 
     def skipped(self, path: str, training: bool) -> list[range]:
-        """The lines to leave out of a file. Those with no file's name are the training data's."""
+        """The lines to leave out of a file. Lines given without a file's name apply to the training data."""
         items = (found.groups() for item in self.skip_lines for found in _LINES.finditer(item))
         own = (item[1:] for item in items if item[0] == path or (training and item[0] is None))
         return [range(int(first), int(last or first) + 1) for first, last in own]

@@ -1,7 +1,7 @@
 """A rank's rows as a linear map, with an optional intercept and standardisation that keep them sparse."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -105,30 +105,27 @@ class Design:
         return Design(sp.hstack([*map(sp.csr_array, parts)], "csr")[:, order])
 
     def _blocks(self) -> Iterator[tuple[slice, Any]]:
-        """Sparse rows a block at a time, for work that would otherwise hold the data twice."""
-        stride = max(1, self.count * _BLOCK_ENTRIES // (8 * self.X.nnz + 1))
+        """The stored rows a block at a time, for work that would otherwise hold the data twice."""
+        stride = max(1, self.count * _BLOCK_ENTRIES // (8 * self.X.size + 1))  # A sparse size counts entries.
         for first in range(0, self.count, stride):
             yield slice(first, first + stride), self.X[first : first + stride]
 
+    def _column_sums(self, weights: Vector, entrywise: Callable[[Any], Any]) -> Vector:
+        """The weighted sum of each stored column, after a function of the entries that keeps 0 as 0."""
+        return sum(
+            (entrywise(block).T @ weights[rows] for rows, block in self._blocks()), np.zeros(self.width)
+        )
+
     def nonzeros(self, weights: Vector) -> Vector:
         """For each column, the total weight of the rows in which it is not zero."""
-        X = self.X
-        if sp.issparse(X):
-            held = np.zeros(self.width)
-            for rows, block in self._blocks():
-                held += (block != 0).T @ weights[rows]
-        else:
-            held = np.einsum("k,kj->j", weights, X != 0)
-        return np.append(held, [weights.sum()] * self.intercept).astype(float)
+        stored = self._column_sums(weights, lambda block: block != 0)
+        return np.append(stored, weights.sum()) if self.intercept else stored
 
     @cached_property
     def longest_row(self) -> float:
         """An upper bound on a row's length."""
-        if sp.issparse(self.X):
-            squares = np.array([block.power(2).sum(axis=1).max() for _, block in self._blocks()])
-        else:
-            squares = np.einsum("ij,ij->i", self.X, self.X)
-        return float(np.sqrt(squares.max(initial=0) + self.intercept) + np.linalg.norm(self._shift))
+        square = max((_squared(block).sum(axis=1).max() for _, block in self._blocks()), default=0.0)
+        return float(np.sqrt(square + self.intercept) + np.linalg.norm(self._shift))
 
     def times(self, z: Vector) -> Matrix:
         """The linear predictor, as a new array: (rows,), or (rows, k) if z holds k sets of coefficients."""
@@ -167,12 +164,8 @@ class Design:
         return np.block([[core, last[:-1, None]], [last]])
 
     def gram_diagonal(self, weights: Vector) -> Vector:
-        if sp.issparse(self.X):
-            diagonal = np.zeros(self.width)
-            for rows, block in self._blocks():
-                diagonal += block.power(2).T @ weights[rows]
-        else:
-            diagonal = np.einsum("k,kj,kj->j", weights, self.X, self.X)
+        """The diagonal of `gram`, for about the cost of one product."""
+        diagonal = self._column_sums(weights, _squared)
         if not self.intercept:
             return diagonal
         diagonal += self._shift * (self._shift * weights.sum() - 2 * (self._XT @ weights))
@@ -186,6 +179,10 @@ class Design:
     def from_original(self, w: Vector) -> Vector:
         z = w[: self.width] * self.scale
         return np.append(z, w[-1] + self.mean.dot(w[:-1])) if self.intercept else z
+
+
+def _squared(X: Any) -> Any:
+    return X.power(2) if sp.issparse(X) else X * X
 
 
 def _scaled_columns(X: Any, scale: Vector) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix
-from dpdm_mpi.data.pieces import Piece, followed, pieces
+from dpdm_mpi.data.pieces import Piece, applicable_options, pieces
 from dpdm_mpi.data.roles import LABEL, WEIGHT
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
@@ -44,7 +44,7 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
         raise InputError(f"{out} is an input, and would be lost; choose another", setting="out")
     if out.is_dir():
         raise InputError(f"{out} is a folder; name a file", setting="out")
-    given = followed(model.reading, data) | {
+    given = applicable_options(model.reading, data) | {
         name: value for name, value in reading.items() if value is not None
     }
     given["dates"] = model.schema.details.get("dates", ())

@@ -19,7 +19,8 @@ from dpdm_mpi.textio import FileError, plain_number
 
 Indices = NDArray[np.intp]
 Span = tuple[int, int]  # Where a part of a file starts and stops: in bytes for text, else in rows.
-SPANS = 32  # The most that a rank's share is cut into. One at each end of its block is read twice.
+# The most spans in a rank's share. Two may be read twice, so more spans mean less repeated work.
+SPANS = 32
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,16 @@ class SparseRows:
 class Reader(ABC):
     """One rank's view of one file. `like` is the training file's schema when this is a test file.
 
-    The calls come in the order below. No method communicates: `settle` and `conclude` are given what `survey`
-    and `report` returned on every rank, and so decide, and fail, alike everywhere.
+    The methods are called in the order below, and none communicates. `settle` and `conclude` are given what
+    `survey` and `report` returned on every rank, so all ranks reach the same decision or the same fault.
     """
 
     format: str
     options: tuple[str, ...]  # The fields of DataSpec that only some formats use, and this one does.
-    surveyed = False  # Whether the ranks must agree on something before they parse, at the cost of a call.
+    surveyed = False  # Whether the ranks must agree on something before they parse, in an extra reduction.
     roles: Mapping[Role, Any]  # The roles that this file has, in the order of ROLES, and where each is.
-    unit = "line"
+    unit = "line"  # What messages call a row's number.
+    file: Any = None  # If the format has one, an object whose `checksum` is known after a pass over all rows.
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
         self.path, self.spec, self.like = path, spec, like
@@ -101,6 +103,7 @@ class Reader(ABC):
         return None
 
     def settle(self, surveys: list[Any]) -> None:
+        """Decide how to parse, from every rank's survey."""
         return None
 
     def spans(self, rank: int, size: int) -> list[Span]:
@@ -109,12 +112,7 @@ class Reader(ABC):
 
     @abstractmethod
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
-        """The data rows, anew on each call. In a span, line numbers and faults may be untrue."""
-
-    @property
-    def checksum(self) -> int | None:
-        """Of the content, if a pass over all rows yields one."""
-        return None
+        """The data rows, anew on each call. In a span, line numbers are relative and faults unreliable."""
 
     @abstractmethod
     def cells(self, batch: Batch, role: Role) -> list[str]:
@@ -137,14 +135,14 @@ class Reader(ABC):
 
     @abstractmethod
     def conclude(self, reports: list[Any], disjoint: bool) -> tuple[Schema, list[str]]:
-        """The schema without its labels, and notes. Unless `disjoint`, all ranks saw the same rows."""
+        """The schema without its labels, and notes. `disjoint` says that each rank saw other rows."""
 
     @abstractmethod
     def matrix(self, schema: Schema) -> Any:
         """The features of the rows kept."""
 
     def pieces(self, most: int) -> Iterator[Batch]:
-        """To predict on. Each is kept, made a matrix and forgotten before the next."""
+        """Batches of at most `most` rows to predict on. The caller calls `forget` after each."""
         for batch in self.batches():
             for first in range(0, len(batch), most):
                 yield batch.take(np.arange(first, min(first + most, len(batch))))
@@ -166,7 +164,7 @@ class Reader(ABC):
         return plain_number(text)
 
     def category(self, text: str) -> str:
-        """A label that is text, spelled as its class is."""
+        """The name of the class that a label of text belongs to."""
         return text
 
     def bad_cell(self, line: int, error: ValueError) -> None:

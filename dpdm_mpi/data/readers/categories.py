@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from dpdm_mpi.data.readers import dates
 from dpdm_mpi.data.readers.base import Growing
 from dpdm_mpi.data.readers.causes import Fix, Flaws
-from dpdm_mpi.data.readers.cells import EITHER_WAY, EMPTY, EMPTY_AMONG_NUMBERS, TRUTHS, clean, marks_that_fit
+from dpdm_mpi.data.readers.cells import (
+    AMBIGUOUS_NUMBER,
+    EMPTY,
+    EMPTY_AMONG_NUMBERS,
+    TRUTHS,
+    clean,
+    marks_that_fit,
+)
 from dpdm_mpi.data.schema import Column, differ_only_in_case
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
@@ -30,12 +37,12 @@ _WHOLE = re.compile(r"([+-]?\d+)[.,]0*", re.A)
 def whole(text: str) -> str:
     """'1' for '1.0', as pandas writes the codes of a column that has an empty cell."""
     found = _WHOLE.fullmatch(text)
-    return found[1] if found and not EITHER_WAY.fullmatch(text) else text
+    return found[1] if found and not AMBIGUOUS_NUMBER.fullmatch(text) else text
 
 
 def _value(text: str) -> Decimal | str:
     text = TRUTHS.get(text.casefold(), text)
-    number = _CODE.fullmatch(text) and not EITHER_WAY.fullmatch(text)
+    number = _CODE.fullmatch(text) and not AMBIGUOUS_NUMBER.fullmatch(text)
     return Decimal(text.replace(",", ".")) if number else text
 
 
@@ -47,7 +54,7 @@ def _grouped(texts: Iterable[str], key: Callable[[str], object]) -> dict[object,
 
 
 def places(categories: Collection[str], texts: Iterable[str]) -> list[int]:
-    """Each text's place among the categories, where a code may be spelled another way, or −1."""
+    """Each text's position among the categories, or −1. A code such as '1.0' also matches '1'."""
     known = {text: k for k, text in enumerate(categories)}
     alike = [(key, _grouped(categories, key)) for key in (whole, _value)]
 
@@ -102,7 +109,7 @@ class TextColumn:
         return np.array(by_code, np.int32)[self._codes.array()]
 
     def unfit(self, counts: Counter[str], spec: DataSpec, form: str | None) -> tuple[str, Fix] | None:
-        """Why these texts are not to be one-hot encoded, if so. `form` is the date format in force."""
+        """Why these texts should not be one-hot encoded, and the fix; or None. `form` is the date format."""
         texts, name, drop = sorted(counts), quoted(self.name), (("drop_columns", self.name),)
         fixes = f"leave it out with {spell('drop_columns')}, or one-hot encode it with {spell('categorical')}"
         if not self.literal and sum(_QUANTITY.match(text) is not None for text in texts) > 0.8 * len(texts):

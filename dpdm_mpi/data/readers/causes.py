@@ -1,4 +1,4 @@
-"""All that keeps a table from being read, in one message that ends in the settings which get past it."""
+"""Everything that keeps a table from being read, in one message that ends with the settings that fix it."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -7,15 +7,17 @@ from typing import NamedTuple
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.textio import FileError, located, quoted
 
-FEW = 10  # Bad lines of one kind that may be worth skipping one by one.
-_SHOWN = 30
-_CELLS = 400
-_LISTS = ("dates", "categorical", "drop_columns", "skip_lines")
+MAX_SKIPPED_LINES = 10  # Up to this many bad lines of one kind, the advice is to skip them one by one.
+_MAX_CAUSES_SHOWN = 30
+_MAX_CELLS_KEPT = 400  # Bad dates that are kept, to find a format that fits them all.
+_LIST_SETTINGS = ("dates", "categorical", "drop_columns", "skip_lines")
 
 Fix = tuple[tuple[str, str], ...]  # Settings and their values.
 
 
 class Cause(NamedTuple):
+    """One reason for refusing a file, and how to get past it."""
+
     path: str
     line: int  # 0 for the file as a whole.
     text: str
@@ -27,9 +29,11 @@ class Cause(NamedTuple):
 class Flaw:
     """Bad rows or cells of one kind in one file."""
 
-    text: str  # Of the first.
+    text: str  # The message for the first of them.
     fix: Fix
-    lines: list[int] = field(default_factory=list)  # The first FEW, and one more if there are more.
+    lines: list[int] = field(
+        default_factory=list
+    )  # The first MAX_SKIPPED_LINES, and one more if there are more.
     cells: set[str] = field(default_factory=set)  # Some of the bad texts.
 
 
@@ -43,9 +47,9 @@ class Flaws:
 
     def add(self, kind: str, column: str, line: int, text: str, fix: Fix = (), cell: str = "") -> None:
         flaw = self.found.setdefault((self._path, kind, column), Flaw(text, fix))
-        if len(flaw.lines) <= FEW and line not in flaw.lines:
+        if len(flaw.lines) <= MAX_SKIPPED_LINES and line not in flaw.lines:
             flaw.lines.append(line)
-        if cell and len(flaw.cells) < _CELLS:
+        if cell and len(flaw.cells) < _MAX_CELLS_KEPT:
             flaw.cells.add(cell)
 
     def mixed(self, name: str, what: str) -> str:
@@ -55,21 +59,21 @@ class Flaws:
 
 
 def merged(ranks: Iterable[dict[tuple[str, str, str], Flaw]]) -> dict[tuple[str, str, str], Flaw]:
-    """What one rank would have found in all the rows."""
+    """All ranks' flaws, as a single rank would have found them."""
     found: dict[tuple[str, str, str], Flaw] = {}
     for key, flaw in sorted((item for own in ranks for item in own.items()), key=lambda item: item[1].lines):
         first = found.setdefault(key, Flaw(flaw.text, flaw.fix))
-        first.lines = sorted({*first.lines, *flaw.lines})[: FEW + 1]
+        first.lines = sorted({*first.lines, *flaw.lines})[: MAX_SKIPPED_LINES + 1]
         first.cells |= flaw.cells
     return found
 
 
 def refusal(causes: list[Cause], unit: str, advice: str) -> InputError:
-    """`advice` is from `settings`."""
+    """The error that lists all the causes. `advice` is the text that `settings` makes of their fixes."""
     causes = sorted(causes, key=lambda cause: (not cause.line, cause.line, cause.path))
     texts = [located(cause.path, cause.line, cause.text, unit) for cause in causes]
-    if len(texts) > _SHOWN:
-        texts[_SHOWN:] = [f"and {len(texts) - _SHOWN} more"]
+    if len(texts) > _MAX_CAUSES_SHOWN:
+        texts[_MAX_CAUSES_SHOWN:] = [f"and {len(texts) - _MAX_CAUSES_SHOWN} more"]
     if advice:
         mended = all(cause.fix or cause.skip for cause in causes)
         texts.append(f"To read {'it as it is' if mended else 'past the rest'}, add: {advice}")
@@ -83,7 +87,7 @@ def settings(fixes: Iterable[tuple[str, str]], joined: Callable[[str, list[str]]
     values: dict[str, list[str]] = {}
     for name, value in dict.fromkeys(fixes):
         values.setdefault(name, []).append(value)
-    texts = {name: joined(name, own) if name in _LISTS else own[0] for name, own in values.items()}
+    texts = {name: joined(name, own) if name in _LIST_SETTINGS else own[0] for name, own in values.items()}
     if not spell("name").startswith("-"):
         return ", ".join(f"{name}={text!r}" for name, text in texts.items())
     # A value that starts with a dash would be taken for a flag, unless it is joined to its own.

@@ -16,7 +16,7 @@ EMPTY = frozenset(
 )
 # In a text column these are ordinary categories, as '?' is in the UCI Mushroom data.
 EMPTY_AMONG_NUMBERS = EMPTY | {"?", "-", "–", "—", "--", ".", "na", "None", "none"}
-TRUTHS = {"true": "1", "false": "0"}  # Each program has a letter case of its own for them.
+TRUTHS = {"true": "1", "false": "0"}  # In lower case, since programs differ in how they write them.
 
 MARK_NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
@@ -24,7 +24,8 @@ _GROUPED = {
     mark: re.compile(rf"[+−-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?", re.A)
     for mark, other in _OTHER.items()
 }
-EITHER_WAY = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+# Such as 1,234, whose mark may separate decimals or thousands.
+AMBIGUOUS_NUMBER = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
 
 
 def clean(cell: str) -> str:
@@ -46,7 +47,7 @@ def marks_that_fit(text: str) -> str:
 
 
 class UnsureMark(ValueError):
-    """A number that waits for the user to name the decimal mark; `mark` is the one that the file shows."""
+    """A number that cannot be read until the user names the decimal mark. `mark` is the likely one."""
 
     def __init__(self, cause: str, mark: str | None) -> None:
         super().__init__(cause)
@@ -67,7 +68,11 @@ class Numbers:
         if not fitting:
             return None
         written = "." in text or "," in text
-        if EITHER_WAY.fullmatch(text) and not self._stated and (self.mark is None or self.mark not in text):
+        if (
+            AMBIGUOUS_NUMBER.fullmatch(text)
+            and not self._stated
+            and (self.mark is None or self.mark not in text)
+        ):
             fix = f"name the decimal mark with {spell('decimal', '.')} or {spell('decimal', ',')}"
             raise UnsureMark(f"{quoted(text)} may have decimals or thousands; {fix}", self._shown)
         if self.mark is None and written:

@@ -17,22 +17,21 @@ from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import FileError, listed, quoted
 
 COLUMN_NUMBER = re.compile(r"-?[0-9]{1,9}")
-_ROW_NAMES = re.compile(
-    r"|Unnamed: 0|\.\.\.1|__index_level_\d+__"
-)  # The index that pandas and R save, and read back.
+# The names under which pandas and R save their row index, or read it back.
+_ROW_NAMES = re.compile(r"|Unnamed: 0|\.\.\.1|__index_level_\d+__")
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|uu?id)|id[ _.-].*|index|idx|row[ _.-]?(id|no|num|number)?)|.*[a-z]I[dD]"
 )
-_COUNTED = 10  # Rows that must count up before that is taken for more than chance.
-_POINTED = Numbers(".", stated=True)
-_UNCLEAR = re.compile(r"^\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*$", re.M)  # A number with either decimal mark.
+_MIN_COUNTING_ROWS = 10  # A column that counts up over this many rows is taken for a row number.
+_WITH_POINT = Numbers(".", stated=True)
+_AMBIGUOUS_LINE = re.compile(r"^\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*$", re.M)  # A number with either decimal mark.
 
 
 class Header:
     """A table's column names, and the look-up of what the user calls them."""
 
     def __init__(self, path: str, names: list[str], line: int) -> None:
-        """`line` is 0 without a header, and `names` are then only counted; −1 in a format without lines."""
+        """`line` is the header's line, or −1 in Parquet. With 0 there is none, and columns are numbered."""
         self.path, self.line = path, line
         self.unnamed = {k for k, name in enumerate(names) if self.line and _ROW_NAMES.fullmatch(name)}
         self.rename([name if self.line and name else f"column {k + 1}" for k, name in enumerate(names)])
@@ -77,7 +76,7 @@ class Header:
         return list(dict.fromkeys(self.find(text, source) for text in texts))
 
     def _split(self, item: str) -> Iterator[str]:
-        """At its commas, but for those inside a column's name."""
+        """Split an item at its commas, except those inside a column's name."""
         parts, longest = item.split(","), 1 + max(name.count(",") for name in self.names)
         if self._named(clean(item)):
             parts = [item]
@@ -151,13 +150,13 @@ def _named_twice(header: Header, k: int, first: str, second: str) -> FileError:
 
 
 def identifiers(names: Iterable[str], surveys: list["Survey"]) -> list[str]:
-    """Those of the columns that tell rows apart, by their names or because they count up."""
+    """The columns that look like identifiers, by their names or because they count up."""
     counting = set.intersection(*(survey.counting for survey in surveys))
     return [name for name in names if name in counting or _IDENTIFIER.fullmatch(name)]
 
 
-def landmark(like: Schema) -> str:
-    """A name by which the header of another file in these columns can be told."""
+def header_keyword(like: Schema) -> str:
+    """A column name that the header of another file in this schema must hold, by which it is found."""
     return like.columns[0].name if like.predicting else like.details["label"]
 
 
@@ -196,15 +195,15 @@ class Survey:
 
     path: str
     label: str
-    lead: dict[str, int]  # For each feature column in order: how many more cells hold numbers than text.
+    numeric_lead: dict[str, int]  # For each feature column, in order: cells of numbers minus cells of text.
     marks: Counter[str]  # Cells that are numbers under one decimal mark only.
     empty: set[str]  # Feature columns with no value in the whole file.
-    counting: set[str]  # Those that go up by one from row to row.
+    counting: set[str]  # Columns that go up by one from row to row.
 
 
 def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
     """Look at the first batch, and further only for the columns that are empty so far."""
-    lead, marks = dict.fromkeys(choice.features, 0), Counter[str]()
+    numeric_lead, marks = dict.fromkeys(choice.features, 0), Counter[str]()
     waiting, counting = {*choice.roles.values(), *choice.features}, set()
     for number, batch in enumerate(batches):
         for k in sorted(waiting):
@@ -213,22 +212,24 @@ def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
                 empty = {""} if k in choice.categorical else EMPTY_AMONG_NUMBERS
                 waiting -= set() if empty.issuperset(map(clean, cells)) else {k}
                 continue
-            values = _POINTED.many(cells)
-            if values is not None and not _UNCLEAR.search("\n".join(cells)):
-                if not number and len(values) >= _COUNTED and (np.diff(values) == 1).all():
+            values = _WITH_POINT.many(cells)
+            if values is not None and not _AMBIGUOUS_LINE.search("\n".join(cells)):
+                if not number and len(values) >= _MIN_COUNTING_ROWS and (np.diff(values) == 1).all():
                     counting.add(header.names[k])
-                lead[k] = lead.get(k, 0) + len(cells)  # What the loop below would find, many times sooner.
+                numeric_lead[k] = numeric_lead.get(k, 0) + len(
+                    cells
+                )  # What the loop below would find, many times sooner.
                 marks["."] += "".join(cells).count(".")
                 waiting.discard(k)
                 continue
             for cell, count in Counter(cells).items():
                 if (text := clean(cell)) not in EMPTY_AMONG_NUMBERS:
                     fitting = marks_that_fit(text)
-                    lead[k] = lead.get(k, 0) + (count if fitting else -count)
+                    numeric_lead[k] = numeric_lead.get(k, 0) + (count if fitting else -count)
                     marks[fitting] += count
                     waiting.discard(k)
         if not waiting:
             break
-    named = {header.names[k]: lead[k] for k in choice.features}
+    named = {header.names[k]: numeric_lead[k] for k in choice.features}
     shown, blank = Counter({mark: marks[mark] for mark in ".,"}), {header.names[k] for k in waiting}
     return Survey(header.path, choice.label_name(header), named, shown, blank, counting)

@@ -19,7 +19,7 @@ NOTE = "read as seconds, with dates counted from 1970 in UTC"
 
 
 def seconds(text: str, form: str | None) -> float | None:
-    """None for other text. `form` is for strptime, and is tried first."""
+    """The date or time in seconds, or None for other text. `form` is for strptime, and is tried first."""
     with suppress(ValueError, re.error):
         if form:
             moment = datetime.strptime(text, form)
@@ -43,7 +43,7 @@ def _time_of_day(text: str) -> float | None:
 
 
 def forms_that_fit(texts: Collection[str], stated: str | None) -> list[str | None]:
-    """[None] if the texts need no format but the one stated, if any; else all that read them."""
+    """The formats that read all the texts, or [None] if ISO 8601 and the stated format are enough."""
     if all(seconds(text, stated) is not None for text in texts):
         return [None]
     forms = [] if stated else [day + clock for day in _DAYS for clock in _CLOCKS]

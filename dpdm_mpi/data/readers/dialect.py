@@ -92,7 +92,7 @@ def without_trailing_blanks(cells: list[str]) -> list[str]:
 
 
 def one_column(file: TextFile, name: str | None) -> Dialect | None:
-    """For a file that holds nothing but the column of this name or, with no name, of one number a line."""
+    """The dialect of a file with a single column: the one named or, with no name, a number a line."""
     line, first = next(_split(file.path, _lines(file), "\t", 1, strict=False), (0, []))
     if len(first) != 1:
         return None
@@ -102,7 +102,7 @@ def one_column(file: TextFile, name: str | None) -> Dialect | None:
 
 
 def detect(file: TextFile, separator: str | None, header_line: int | None, name: str | None) -> Dialect:
-    """Decide what was not given. `name` is one that the header must hold, where that is known."""
+    """Find the separator and the header, unless they are given. `name` is a column's name, if known."""
     start = header_line or 1
     lines = _sample(islice(_lines(file), start - 1, None))
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0].rstrip("\n"))):
@@ -116,7 +116,7 @@ def detect(file: TextFile, separator: str | None, header_line: int | None, name:
         commented := _comment_header(file.path, lines, start, splits, name, header_line)
     ):
         return commented
-    headers = {candidate: _holding(name, found) for candidate, found in splits.items()}
+    headers = {candidate: _header_with(name, found) for candidate, found in splits.items()}
     scores = {candidate: _commonest_width(found)[1] for candidate, found in splits.items()}
     if len(splits) > 1 and 2 * max(scores[candidate] for candidate in SEPARATORS) > len(splits[" "]):
         del splits[" "]  # Spaces also occur inside cells, so they are the last resort.
@@ -131,7 +131,7 @@ def detect(file: TextFile, separator: str | None, header_line: int | None, name:
 
     at = 0 if header_line else headers[separator]
     if at is None:
-        at = _first_full(found)
+        at = _first_below_title(found)
         if header_line is None and name is None and not _is_header(file.path, found[at:]):
             header_line = 0
     line, first = found[at]
@@ -169,7 +169,7 @@ def _comment_header(
         for between in dict.fromkeys(separator + SEPARATORS + " "):
             split = list(_split(path, iter([lines[marked[-1]][1:]]), between, line, strict=False))
             if split and {len(cells) for cells in below} == {len(split[0][1])} != {1}:
-                named = _holding(name, split) is not None and _holding(name, [(0, below[0])]) is None
+                named = _header_with(name, split) is not None and _header_with(name, [(0, below[0])]) is None
                 if named or not (name or any(_kinds(below[0], False))):
                     return Dialect(separator, line, line, split[0][1], len(marked) - 1)
     return None
@@ -209,11 +209,11 @@ def _kinds(cells: list[str], number: bool) -> list[bool]:
 
 
 def _commonest_width(found: list[Record]) -> tuple[int, int]:
-    """A number of cells above one, and how many records have it."""
+    """The commonest number of cells among records that have several, and how many records have it."""
     return [*Counter(len(cells) for _, cells in found if len(cells) > 1).most_common(1), (1, 0)][0]
 
 
-def _holding(name: str | None, found: list[Record]) -> int | None:
+def _header_with(name: str | None, found: list[Record]) -> int | None:
     """The first of the longest records with this name in it, since a title may mention the name too."""
     if not name:
         return None
@@ -229,7 +229,7 @@ def _holding(name: str | None, found: list[Record]) -> int | None:
     return max(hits, key=lambda k: len(without_trailing_blanks(found[k][1])), default=None)
 
 
-def _first_full(found: list[Record]) -> int:
+def _first_below_title(found: list[Record]) -> int:
     """The first record that is no title: it has a second cell filled, or starts with a number."""
     for k, (_, cells) in enumerate(found):
         comment = cells[0].startswith("#") and len(cells) != _commonest_width(found)[0]

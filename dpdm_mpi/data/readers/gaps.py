@@ -10,14 +10,17 @@ _LABELS_KEPT = 50
 
 
 class Gaps:
-    """Counts over a pass. `needed` names the label and any weight; `width` counts features and label."""
+    """Decides on the rows with empty cells in one pass over a table, and counts them.
+
+    `needed` names the columns that have a role, the label first. `width` counts the features and the label.
+    """
 
     def __init__(self, path: str, missing: str, needed: list[str], width: int) -> None:
         self._path, self._missing, self._needed, self._width = path, missing, needed, width
         self.cells = Counter[str]()  # By column.
-        self.kept: dict[int, list[str]] | None = None  # If no row is to be lost: the empty columns, by line.
+        self.kept: dict[int, list[str]] | None = None  # When predicting: the empty columns, by line.
         self.rows = self.dropped = self.filled = 0
-        self.lost_labels: set[str] = set()  # Of rows dropped.
+        self.lost_labels: set[str] = set()  # Some labels of rows that were dropped.
         self.first: tuple[int, str, str, str] | None = None  # Line, path, column and text.
 
     def admit(self, line: int, label: str, holes: dict[str, str]) -> bool:
@@ -31,7 +34,7 @@ class Gaps:
         self.first = self.first or (line, self._path, *next(iter(holes.items())))
         self.cells.update(holes.keys())
         self.rows += 1
-        # A row with no label or weight, or nothing else, has nothing to learn from.
+        # A row is dropped, even when filling, if a role's cell or all of its features are empty.
         if (
             self._missing != "drop"
             and holes.keys().isdisjoint(self._needed)
@@ -46,7 +49,7 @@ class Gaps:
 
 
 def gap_cause(parts: list[Gaps], fillable: bool) -> Cause | None:
-    """Shows what the first empty cell holds, since 'NA' may have been meant as a category."""
+    """Why empty cells are refused. It shows the first, since 'NA' may have been meant as a category."""
     if not (firsts := [part.first for part in parts if part.first]):
         return None
     (line, path, name, text), cells = min(firsts), sum((part.cells for part in parts), Counter[str]())

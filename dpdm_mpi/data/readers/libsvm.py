@@ -49,10 +49,6 @@ class LibsvmReader(Reader):
         self._base = spec.index_base if like is None else like.index_base
         self._lowest, self._highest, self._highest_line, self._beyond = MAX_WIDTH, -1, 0, 0
 
-    @property
-    def checksum(self) -> int:
-        return self.file.checksum
-
     def spans(self, rank: int, size: int) -> list[Span]:
         return self.file.spans(rank, size)
 
@@ -104,7 +100,7 @@ class LibsvmReader(Reader):
                 self._beyond += int(np.count_nonzero(indices >= self.like.width + (self._base or 0)))
 
     def _parse_carefully(self, batch: Batch) -> Entries:
-        """The definition of the format, a token at a time."""
+        """Parse a token at a time. This defines the format, and names the fault in a row."""
         counts, pairs = [], []
         for line, row in zip(batch.lines, batch.rows, strict=True):
             found: dict[int, float] = {}

@@ -20,7 +20,7 @@ _FEATURES = ("X", "x", "A", "features", "data", "arr_0")
 _LABELS = ("y", "Y", "b", "labels", "label", "target", "targets", "arr_1")
 _CSR = ("data", "indices", "indptr", "shape")
 _PIECE = 1 << 14  # Elements read at once.
-_HELD = 1 << 23  # Those of a dense piece to predict on.
+_MAX_PREDICTED_ELEMENTS = 1 << 23  # The most elements in a dense piece to predict on.
 _NOT_FINITE = "a value is NaN or infinite"
 
 
@@ -88,10 +88,6 @@ class NpzReader(Reader):
             raise self.fault(0, f"'feature_names' has shape {member.shape}, for {self._width} columns")
         return tuple(_texts(member.read(self._width)))
 
-    @property
-    def checksum(self) -> int:
-        return self.file.checksum
-
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         with open_archive(self.path) as archive:
             members = {role: archive.member(name) for role, name in self.roles.items()}
@@ -101,8 +97,10 @@ class NpzReader(Reader):
                 yield Batch(list(range(first + 1, first + 1 + count)), list(range(count)), read)
 
     def pieces(self, most: int) -> Iterator[Batch]:
-        """Long ones, since each takes a pass over the features."""
-        self._step = most if self._dense is None else max(1, min(most, _HELD // self._width))
+        """The pieces are long, since each takes a pass over all the features."""
+        self._step = (
+            most if self._dense is None else max(1, min(most, _MAX_PREDICTED_ELEMENTS // self._width))
+        )
         return self.batches()
 
     def forget(self) -> None:
@@ -142,7 +140,7 @@ class NpzReader(Reader):
         return self._features
 
     def _pieces(self, own: Indices, step: int) -> Iterator[tuple[int, slice, Indices]]:
-        """For each run of the file's rows: its length, and where own rows go and where they are in it."""
+        """For each `step` rows of the file: their count, where this rank's rows go, and their positions."""
         for first in range(0, self._count, step):
             low, high = np.searchsorted(own, (first, first + step))
             yield min(step, self._count - first), slice(low, high), own[low:high] - first

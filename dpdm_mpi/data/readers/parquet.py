@@ -91,7 +91,7 @@ class ParquetReader(TabularReader):
         return self._survey
 
     def _is_empty(self, k: int) -> bool:
-        """As far as the footer tells."""
+        """Whether the file's footer shows that a column has no value."""
         leaf = self._leaves[self._stored_names[k]]
         groups = (self._footer.row_group(group) for group in range(len(self._starts) - 1))
         counts = ((group.column(leaf).statistics, group.num_rows) for group in groups)
@@ -153,7 +153,7 @@ class ParquetReader(TabularReader):
         return (piece.filter(~skipped), lines[~skipped]) if skipped.any() else (piece, lines)
 
     def _complete(self, piece: Any, lines: Indices) -> Batch:
-        """The rows to use. They are positions in the cells, which are converted a column at a time."""
+        """The rows to use, as positions in the piece's cells. Those are converted a column at a time."""
         places = self._places
         numbers = np.empty((len(piece), len(self._numbers.names)))
         for k, name in enumerate(self._numbers.names):

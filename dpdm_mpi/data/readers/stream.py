@@ -17,7 +17,7 @@ BLOCK = 1 << 18  # The parsers' temporaries are a small multiple of this, and st
 MAX_LINE = 16 << 20
 # Public data sets shrink up to about 55-fold.
 MAX_EXPANSION = 500
-FREE_EXPANSION = 32 << 20
+ALWAYS_ALLOWED_BYTES = 32 << 20
 # Encodings in which a line can be decoded without those before it, and ends as in ASCII.
 _SEEKABLE = re.compile(r"utf-8.*|ascii|cp125\d|iso8859-\d+")
 ZIP_MAGIC = (b"PK\3\4", b"PK\5\6")
@@ -29,7 +29,7 @@ _LINE_END = re.compile(rb"\n|\r(?=[^\n])")
 
 
 def check_expansion(path: str, packed: int, expanded: int) -> None:
-    if expanded > max(FREE_EXPANSION, MAX_EXPANSION * packed):
+    if expanded > max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * packed):
         cause = f"expands to more than {MAX_EXPANSION} times its size, the limit for compressed files"
         raise FileError(path, 0, f"{cause}; if that is right, store it uncompressed")
 
@@ -66,7 +66,7 @@ def checksum(path: str) -> int:
 
 
 def shows_utf8(path: str) -> bool:
-    """Whether it is valid UTF-8 and more than ASCII, which text in a code page hardly ever is."""
+    """Whether the file is valid UTF-8 and not all ASCII. Text in a code page hardly ever is both."""
     try:
         return sum(not text.isascii() for text in codecs.iterdecode(expanded(path), "utf-8")) > 0
     except UnicodeError:
@@ -92,7 +92,7 @@ def _line_start(file: BinaryIO, offset: int) -> int:
 
 
 class TextFile:
-    """Can be read any number of times, holding one block at a time. `copy` is the same file, expanded."""
+    """A file that can be read many times, a block at a time. `copy` is the same file, decompressed."""
 
     def __init__(self, path: str, encoding: str | None, copy: str | None = None) -> None:
         self.path, self.encoding, self._copy = path, encoding or "utf-8", copy

@@ -33,7 +33,9 @@ class TableReader(TabularReader):
 
     def __init__(self, file: TextFile, spec: DataSpec, like: Schema | None) -> None:
         if like is not None:
-            header_line, name = (None, columns.landmark(like)) if like.details["header_line"] else (0, None)
+            header_line, name = (
+                (None, columns.header_keyword(like)) if like.details["header_line"] else (0, None)
+            )
         elif spec.label is not None and columns.COLUMN_NUMBER.fullmatch(spec.label):
             header_line, name = spec.header_line, None
         else:
@@ -74,10 +76,6 @@ class TableReader(TabularReader):
             return Numbers(".", stated=False)
         trained = self.like.details if self.like else {}
         return Numbers(trained["decimal"] if trained.get("separator") == ";" else None, stated=False)
-
-    @property
-    def checksum(self) -> int:
-        return self.file.checksum
 
     def spans(self, rank: int, size: int) -> list[Span]:
         return [] if self._skipped else self.file.spans(rank, size)  # A span has no true line numbers.

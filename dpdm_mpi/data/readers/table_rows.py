@@ -26,7 +26,7 @@ def cells_at(places: Sequence[int]) -> Callable[[list[str]], Sequence[str]]:
 
 
 class TableRows:
-    """Tells which records are data, alike on every rank and in every span."""
+    """Decides which records are data, in the same way on every rank and in every span."""
 
     def __init__(
         self,

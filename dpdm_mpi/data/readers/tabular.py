@@ -10,7 +10,7 @@ import numpy as np
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.data.readers import categories, columns, dates, numeric
 from dpdm_mpi.data.readers.base import Reader, SparseRows
-from dpdm_mpi.data.readers.causes import FEW, Cause, Fix, Flaw, Flaws, merged, refusal, settings
+from dpdm_mpi.data.readers.causes import MAX_SKIPPED_LINES, Cause, Fix, Flaw, Flaws, merged, refusal, settings
 from dpdm_mpi.data.readers.cells import Numbers
 from dpdm_mpi.data.readers.gaps import Gaps, gap_cause
 from dpdm_mpi.data.readers.totals import Totals
@@ -56,7 +56,7 @@ class TabularReader(Reader):
         super().__init__(header.path, spec, like)
         self._header, self._flaws = header, Flaws(header.path, fixed_columns=self.predicting)
         self._skipped, self._events = spec.skipped(header.path, like is None), Counter[str]()
-        self._form = spec.date_format or (like.details.get("date_format") if like else None)
+        self._date_format = spec.date_format or (like.details.get("date_format") if like else None)
         self._choice = (
             columns.choose_like(header, like, self.purpose) if like else columns.choose(header, spec)
         )
@@ -64,13 +64,14 @@ class TabularReader(Reader):
 
     @abstractmethod
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
-        """How the file was spelled, and notes on that."""
+        """The file's details for the schema, such as its separator, and notes on them."""
 
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:
         return Numbers(".", stated=False)
 
     @abstractmethod
-    def _totals(self) -> Totals: ...
+    def _totals(self) -> Totals:
+        """The rows that sum up others."""
 
     def _summable(self) -> list[int]:
         """The columns in which to look for totals."""
@@ -83,19 +84,21 @@ class TabularReader(Reader):
         model = surveys[0]
         if self.like is None:
             for other in surveys:
-                if odd := sorted(model.lead.keys() ^ other.lead.keys() | {model.label} ^ {other.label}):
+                if odd := sorted(
+                    model.numeric_lead.keys() ^ other.numeric_lead.keys() | {model.label} ^ {other.label}
+                ):
                     cause = f"the columns differ from those of {model.path}: {listed(odd)}"
                     raise FileError(other.path, 0, cause)
-            places = dict(zip(self._survey.lead, self._choice.features, strict=True))
+            places = dict(zip(self._survey.numeric_lead, self._choice.features, strict=True))
             empty = set.intersection(*(survey.empty for survey in surveys)) & places.keys()
             empty = set() if empty == places.keys() else empty
-            self._places = {name: places[name] for name in model.lead if name not in empty}
+            self._places = {name: places[name] for name in model.numeric_lead if name not in empty}
             if empty:
                 self._choice.notes.append(f"left out for having no value: {listed(sorted(empty))}")
             if not self.spec.columns and (keys := columns.identifiers(self._places, surveys)):
                 fix = f"{spell('drop_columns')} leaves out an identifier"
                 self._choice.notes.append(f"{listed(keys)} is used as a feature; {fix}")
-            textual = {name for name in places if sum(survey.lead[name] for survey in surveys) < 0}
+            textual = {name for name in places if sum(survey.numeric_lead[name] for survey in surveys) < 0}
         else:
             self._places = {c.name: k for c, k in zip(self.like.columns, self._choice.features, strict=True)}
             textual = {column.name for column in self.like.columns if column.categories is not None}
@@ -110,7 +113,7 @@ class TabularReader(Reader):
         names = [name for name, k in self._places.items() if name not in textual and k not in literal]
         self._notation = self._notation_of(surveys)
         self._numbers = numeric.NumberColumns(
-            self._flaws, names, self._notation, self._dated, self._form, truths=self.predicting
+            self._flaws, names, self._notation, self._dated, self._date_format, truths=self.predicting
         )
         self._restart()
 
@@ -154,7 +157,7 @@ class TabularReader(Reader):
         if self._choice.label in self._choice.categorical:
             details["label_is_text"] = True
         if self._dated:
-            details |= {"dates": [*details.get("dates", ()), *self._dated], "date_format": self._form}
+            details |= {"dates": [*details.get("dates", ()), *self._dated], "date_format": self._date_format}
             notes.append(f"{dates.NOTE}: {listed(self._dated)}")
         values, counts = self._numbers.matrix(), [column.counts() for column in self._texts]
         blank = {column.name for column, found in zip(self._texts, counts, strict=True) if not found}
@@ -174,16 +177,22 @@ class TabularReader(Reader):
                 continue
             cause = Cause(file, flaw.lines[0], flaw.text, flaw.fix)
             if len(flaw.lines) > 1 and kind != "number":
-                more = len(flaw.lines) - 1 if len(flaw.lines) <= FEW else f"{FEW} or"
+                more = (
+                    len(flaw.lines) - 1 if len(flaw.lines) <= MAX_SKIPPED_LINES else f"{MAX_SKIPPED_LINES} or"
+                )
                 cause = cause._replace(text=f"{flaw.text} (and {more} more like it)")
-            forms = dates.forms_that_fit(flaw.cells, self._form) if flaw.cells else []
+            forms = dates.forms_that_fit(flaw.cells, self._date_format) if flaw.cells else []
             if len(forms) == 1:
                 cause = cause._replace(fix=(("dates", name), ("date_format", str(forms[0]))))
-            elif forms:  # Leaving out what the user asked for would be no help.
+            elif forms:  # The user asked for these dates, so do not advise dropping them.
                 either = " or ".join(spell("date_format", form) for form in forms)
                 cause = cause._replace(text=f"{cause.text}; it may be {either}")
             elif kind in ("row", "cell"):
-                few = FEW if name not in self._places else min(FEW, max(1, rows // 20))
+                few = (
+                    MAX_SKIPPED_LINES
+                    if name not in self._places
+                    else min(MAX_SKIPPED_LINES, max(1, rows // 20))
+                )
                 if len(flaw.lines) <= few and (kind == "row" or len(flaw.lines) < rows):
                     cause = cause._replace(skip=tuple(flaw.lines))
                 elif name in self._places:
@@ -197,7 +206,7 @@ class TabularReader(Reader):
         return found
 
     def _unfit_columns(self, reports: list[_Report]) -> dict[str, tuple[str, Fix]]:
-        unfit, form = {}, self._form
+        unfit, form = {}, self._date_format
         stray = set().union(*(report.totals.texts for report in reports))
         for k, column in enumerate(self._texts):
             counts = categories.summed(report.counts[k] for report in reports)
@@ -220,7 +229,7 @@ class TabularReader(Reader):
         fixes += [("skip_lines", f"{path}:" * named + str(line)) for path, line in skips]
 
         def joined(setting: str, values: list[str]) -> str:
-            """With what was given before, since a keyword is replaced where a flag is added to."""
+            """Include what the user gave before, since a repeated keyword replaces the earlier value."""
             text = ",".join(values) if setting == "skip_lines" else self._header.joined(values)
             return ",".join([*getattr(self.spec, setting), text])
 

@@ -19,12 +19,12 @@ _TOP_ROWS = 200
 
 
 class WorkbookReader(TableReader):
-    """Of the format csv, so that either can be the other's test file."""
+    """Its format is csv, so that a workbook and a CSV file can be each other's test file."""
 
     options = (*TableReader.options, "sheet")
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
-        label = columns.landmark(like) if like else spec.label
+        label = columns.header_keyword(like) if like else spec.label
         self._sheet = _Sheet(path, spec.sheet, label, must_exist=like is None)
         super().__init__(self._sheet, spec, like)
         if like is None:
@@ -41,7 +41,7 @@ class WorkbookReader(TableReader):
 
 
 class _Sheet(stream.TextFile):
-    """A line is a row of the sheet. Without `name`, the first visible sheet that has the column `label`."""
+    """A sheet as text, a row a line. Without `name`, it is the first visible one with the column `label`."""
 
     def __init__(self, path: str, name: str | None, label: str | None, must_exist: bool) -> None:
         calamine = extra("python_calamine", "excel", path, "a workbook")
