@@ -28,11 +28,11 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.methods.baselines.local_solver import LocalSolver
 from dpdm_mpi.methods.registry import make_method
-from dpdm_mpi.problems.column_scaling import rescaled
 from dpdm_mpi.problems.design import Design
+from dpdm_mpi.problems.families import FAMILIES
 from dpdm_mpi.problems.from_data import data_problem
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.regression import Logistic
+from dpdm_mpi.problems.regression import linear_model
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
@@ -94,7 +94,10 @@ def with_l1(case: Case, whole: Any, tau: float) -> Case:
 def read(path: Path) -> tuple[Case, Any]:
     whole: Any = data_problem(ProblemSpec.parse({"data": path}), Collectives())
     X, y, n = whole.objective.design.X, whole.objective.targets, GRAPH.size
-    nodes = [Logistic(Design(X[rank::n].copy()), y[rank::n].copy(), reg=1 / n) for rank in range(n)]
+    logistic = FAMILIES["logistic"]
+    nodes = [
+        linear_model(logistic, Design(X[rank::n].copy()), y[rank::n].copy(), reg=1 / n) for rank in range(n)
+    ]
     z = np.zeros(X.shape[1])
     z, g = LocalSolver().argmin(whole.objective, 0.0, z, z, whole.objective.gradient(z), 1e-16)
     if np.linalg.norm(g) > TOL / 20 * (np.linalg.norm(z) + 1):  # With λ = 1, ‖g‖ bounds the error.
@@ -118,7 +121,7 @@ def trial(name: str, settings: dict[str, float], case: Case, most_hops: float) -
         return not made.tol < made.error < math.inf or made.cost.hops >= most_hops
 
     term = term.scaled(scaling.scale) if term and scaled else term
-    run(method, [rescaled(f, scaling) if scaled else f for f in nodes], GRAPH, done, term, cost=made.cost)
+    run(method, [f.rescaled(scaling) if scaled else f for f in nodes], GRAPH, done, term, cost=made.cost)
     made.cost.gradients = ACTIVITY.gradients - before.gradients
     made.cost.hessians = ACTIVITY.hessians - before.hessians
     print(name, *made.cells(), file=sys.stderr, flush=True)

@@ -46,10 +46,6 @@ def find_scaling(
     return dataclasses.replace(one, scale=np.tile(one.scale, f.copies), copies=f.copies, start=u0)
 
 
-def rescaled(f: LinearModel, scaling: Scaling) -> LinearModel:
-    return f.rescaled(scaling)
-
-
 def _column_scaling(
     f: LinearModel, world: Collectives, levels: Collection[int], always: bool, mix: bool
 ) -> tuple[Scaling, Vector]:

@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import copy
 import math
-from functools import partial
 
 import numpy as np
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.comm.activity import ACTIVITY
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.families import FAMILIES
 from dpdm_mpi.problems.family import Family
 from dpdm_mpi.problems.objective import Objective, Operator, counted
 from dpdm_mpi.problems.scaling import ROUNDING, Scaling
@@ -37,9 +35,6 @@ def linear_model(
     if family.target.several:
         return MulticlassModel(family, design, targets, weight, reg, classes, centred)
     return (LinearModel if family.curvature_rate else Ridge)(family, design, targets, weight, reg)
-
-
-Logistic = partial(linear_model, FAMILIES["logistic"])
 
 
 class LinearModel(Objective):
