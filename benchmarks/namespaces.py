@@ -1,9 +1,14 @@
-"""Ranks in separate network namespaces, over TCP, with real delay on the links.
+"""Ranks in separate network namespaces, over TCP, with real delay on each edge of the graph.
 
-    sudo python benchmarks/namespaces.py [RANKS] [DELAY_MS]
+    sudo python benchmarks/namespaces.py [RANKS] [DELAY_MS] [TOPOLOGY]
+
+The default is a ring of 6 ranks with 20 ms on each edge. Only neighbours are joined by a wire, so a packet
+between other ranks is forwarded, and is delayed on every edge that it crosses. Each job first runs on shared
+memory, and its cost there predicts its seconds over the wires. Counted hops must do so within 10%. Estimated
+hops describe another route than the job takes, so their error is only shown.
 
 Needs root, the MPICH wheel, and Debian's iproute2, vde-switch and vde-wirefilter. It uses wirefilter because
-not every kernel has netem. The bridge is in a namespace too, so the host's own network is never touched.
+not every kernel has netem. All devices are inside the namespaces, so the host's own network is never touched.
 """
 
 import json
@@ -17,8 +22,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 from launching import MPIEXEC, ONE_THREAD, python, table
+
+from dpdm_mpi.graphs.build import build_topology
 
 # Without these MPICH would see that the ranks share a host, and use shared memory.
 OVER_TCP = {
@@ -27,7 +35,8 @@ OVER_TCP = {
     "FI_PROVIDER": "tcp",
     "FI_TCP_IFACE": "eth0",
 }
-PROBLEM = ("--dim", "100", "--cond", "10", "--topology", "path")
+PROBLEM = ("--dim", "100", "--cond", "10")
+MOST_ERROR = 0.1
 CASES = [f"--method {name}{mode}" for name in ("dpdm", "dpdm-edge") for mode in ("", " --neighbors-only")]
 
 
@@ -35,39 +44,60 @@ def ip(*words: str) -> str:
     return subprocess.run(["ip", *words], check=True, capture_output=True, text=True).stdout
 
 
+def address(rank: int) -> str:
+    return f"10.77.0.{rank + 1}"
+
+
+def hardware_address(rank: int) -> str:
+    return f"02:00:00:00:00:{rank + 1:02x}"
+
+
 @contextmanager
-def network(ranks: int, delay_ms: float, scratch: Path) -> Iterator[list[str]]:
-    """One namespace a rank. Each hangs on a central bridge by a wire that holds packets for `delay_ms`."""
-    hub, *hosts = (f"dpdm-{os.getpid()}-{name}" for name in ("hub", *range(ranks)))
+def network(graph: nx.Graph, delay_ms: float, scratch: Path) -> Iterator[list[str]]:
+    """One namespace for each rank, and for each edge a wire that holds packets for `delay_ms`."""
+    hosts = [f"dpdm-{os.getpid()}-{rank}" for rank in range(len(graph))]
     with ExitStack() as stack:
 
-        def daemon(*command: str) -> None:
+        def daemon(host: str, *command: str) -> None:
             quiet = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            process = stack.enter_context(subprocess.Popen(["ip", "netns", "exec", hub, *command], **quiet))
+            process = stack.enter_context(subprocess.Popen(["ip", "netns", "exec", host, *command], **quiet))
             stack.callback(process.terminate)
 
-        for name in (hub, *hosts):
-            ip("netns", "add", name)
-            stack.callback(ip, "netns", "delete", name)
-            ip("-n", name, "link", "set", "lo", "up")
-        ip("-n", hub, "link", "add", "centre", "up", "type", "bridge")
-        for k, host in enumerate(hosts):
-            ip("-n", hub, "link", "add", f"side{k}", "up", "type", "bridge")
-            ip("-n", hub, "link", "add", f"host{k}", "type", "veth", "peer", "name", "eth0", "netns", host)
-            for tap in (f"near{k}", f"far{k}"):
-                ip("-n", hub, "tuntap", "add", tap, "mode", "tap")
-            for device, bridge in ((f"host{k}", f"side{k}"), (f"near{k}", f"side{k}"), (f"far{k}", "centre")):
-                ip("-n", hub, "link", "set", device, "master", bridge, "up")
-            ip("-n", host, "address", "add", f"10.77.0.{k + 1}/24", "dev", "eth0")
-            ip("-n", host, "link", "set", "eth0", "up")
-            socket = scratch / f"wire{k}"
-            daemon("vde_switch", "--hub", "--tap", f"near{k}", "--sock", str(socket))
+        for rank, host in enumerate(hosts):
+            ip("netns", "add", host)
+            stack.callback(ip, "netns", "delete", host)
+            add_router(host, rank, graph)
+        for i, j in graph.edges:
+            socket = scratch / f"wire-{i}-{j}"
+            daemon(hosts[i], "vde_switch", "--hub", "--tap", f"to{j}", "--sock", str(socket))
             deadline = time.monotonic() + 10
             while not (socket / "ctl").exists() and time.monotonic() < deadline:
                 time.sleep(0.05)
-            daemon("wirefilter", "-v", f"{socket}:tap://far{k}", "-d", f"{delay_ms:g}")
-        time.sleep(2)  # For the bridges to see their ports come up.
+            daemon(hosts[j], "wirefilter", "-v", f"{socket}:tap://to{i}", "-d", f"{delay_ms:g}")
+        time.sleep(2)  # For the wires to come up.
         yield hosts
+
+
+def add_router(host: str, rank: int, graph: nx.Graph) -> None:
+    """Give a namespace its address, a tap device for each neighbour, and a shortest route to every rank."""
+    # A reply may come back by another of the shortest routes, which reverse-path filtering would drop.
+    settings = ("net.ipv4.ip_forward=1", "net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf.default.rp_filter=0")
+    ip("netns", "exec", host, "sysctl", "-w", *settings)
+    ip(
+        "-n", host, "link", "add", "eth0", "type", "veth", "peer", "name", "stub"
+    )  # It only holds the address.
+    ip("-n", host, "address", "add", f"{address(rank)}/32", "dev", "eth0")
+    for device in ("lo", "eth0", "stub"):
+        ip("-n", host, "link", "set", device, "up")
+    for neighbor in graph[rank]:
+        tap = f"to{neighbor}"
+        ip("-n", host, "tuntap", "add", tap, "mode", "tap")
+        ip("-n", host, "link", "set", tap, "address", hardware_address(rank), "up")
+        ip("-n", host, "neighbor", "add", address(neighbor), "lladdr", hardware_address(neighbor), "dev", tap)
+    for other, path in nx.shortest_path(graph, rank).items():
+        if other != rank:
+            first_hop = ("via", address(path[1]), "dev", f"to{path[1]}", "onlink")
+            ip("-n", host, "route", "add", address(other), *first_hop, "src", address(rank))
 
 
 def launch(hosts: list[str], *flags: object) -> None:
@@ -78,45 +108,40 @@ def launch(hosts: list[str], *flags: object) -> None:
 
 
 def sent_over_wires(hosts: list[str]) -> int:
-    links = [json.loads(ip("-n", host, "-j", "-s", "link", "show", "eth0"))[0] for host in hosts]
-    return sum(link["stats64"]["tx"]["bytes"] for link in links)
+    devices = [device for host in hosts for device in json.loads(ip("-n", host, "-j", "-s", "link", "show"))]
+    return sum(device["stats64"]["tx"]["bytes"] for device in devices if device["ifname"].startswith("to"))
 
 
-def main(ranks: int = 3, delay_ms: float = 5.0) -> int:
-    """A bill from shared memory, at the measured cost of a hop, against the same job over the wires."""
+def main(ranks: int = 6, delay_ms: float = 20.0, topology: str = "ring") -> int:
     if missing := [tool for tool in ("ip", "vde_switch", "wirefilter") if not shutil.which(tool)]:
         sys.exit(f"{missing[0]} is not installed\n{__doc__}")
+    graph = nx.Graph(build_topology(topology, ranks).edges.tolist())
     rows, passed = [], True
-    with tempfile.TemporaryDirectory() as name, network(ranks, delay_ms, Path(name)) as hosts:
-        launch(hosts, "calibrate", "--topology", "path", "--max-bytes", 32768, "--out", name)
+    with tempfile.TemporaryDirectory() as name, network(graph, delay_ms, Path(name)) as hosts:
+        launch(
+            hosts, "calibrate", "--topology", topology, "--neighbors-only", "--max-bytes", 8192, "--out", name
+        )
         link = json.loads(Path(name, "calibration.json").read_text())
-        for k, flags in enumerate(CASES):
+        for k, case in enumerate(CASES):
+            flags = (*PROBLEM, "--topology", topology, *case.split())
             local, wired = Path(name, f"local-{k}"), Path(name, f"wired-{k}")
-            python(ranks, "-m", "dpdm_mpi", *PROBLEM, *flags.split(), "--out", local)
+            python(ranks, "-m", "dpdm_mpi", *flags, "--out", local)
             before = sent_over_wires(hosts)
-            launch(hosts, *PROBLEM, *flags.split(), "--out", wired)
+            launch(hosts, *flags, "--out", wired)
             on_wire = sent_over_wires(hosts) - before
-            bill, real = (json.loads((run / "summary.json").read_text())["total"] for run in (local, wired))
+            cost, real = (json.loads((run / "summary.json").read_text())["total"] for run in (local, wired))
             same = np.array_equal(np.load(local / "solution.npy"), np.load(wired / "solution.npy"))
-            transfer = bill["path_bytes"] / (link["bandwidth"] or np.inf)
-            billed = bill["seconds"] + bill["hops"] * link["latency"] + transfer
-            error = billed / real["seconds"] - 1
-            rows.append(
-                [
-                    flags,
-                    same,
-                    on_wire / real["bytes_sent"],
-                    bill["hops"],
-                    real["seconds"],
-                    billed,
-                    f"{error:+.1%}",
-                ]
-            )
-            passed &= same and on_wire > real["bytes_sent"] and abs(error) < 0.2
-    header = ["flags", "same bits", "wire bytes / billed", "hops", "whole job, s", "by the bill, s", "error"]
-    table(f"{ranks} namespaces over TCP, {1e3 * link['latency']:.1f} ms from host to host", header, rows)
+            transfer = cost["path_bytes"] / (link["bandwidth"] or np.inf)
+            predicted = cost["seconds"] + cost["hops"] * link["latency"] + transfer
+            error = predicted / real["seconds"] - 1
+            hops = f"{cost['hops']}, estimated" if cost["hops_estimated"] else cost["hops"]
+            overhead = on_wire / real["bytes_sent"]
+            rows.append([case, same, overhead, hops, real["seconds"], predicted, f"{error:+.1%}"])
+            passed &= same and overhead > 1 and (cost["hops_estimated"] or abs(error) < MOST_ERROR)
+    header = ["flags", "same bits", "wire bytes / counted", "hops", "measured, s", "predicted, s", "error"]
+    table(f"{ranks} namespaces on a {topology} graph, {1e3 * link['latency']:.1f} ms an edge", header, rows)
     return 0 if passed else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main(*(kind(word) for kind, word in zip((int, float), sys.argv[1:], strict=False))))
+    sys.exit(main(*(kind(word) for kind, word in zip((int, float, str), sys.argv[1:], strict=False))))

@@ -1,47 +1,32 @@
-"""The solver from Python. All but `predict` and `report` are called on every rank of a communicator together.
+"""The solver from Python.
 
-Every flag of the command is a keyword here, with underscores. Bad input raises the same InputError, a
-ValueError, on every rank. Any other exception ends the whole job when there are several ranks, since the
-others would wait for ever.
+Every flag of the command is a keyword here, with underscores. All ranks of a communicator must call these
+functions together, except `predict` and `report`. Bad input raises the same InputError, a ValueError, on
+every rank. With several ranks any other exception ends the whole job, since the others would wait for ever.
 """
 
 import os
 import warnings
 from array import array
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm import Comm
-from dpdm_mpi.comm.cost import Ledger, Phase
-from dpdm_mpi.data.spec import DataSpec
-from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.job import solve as solver
-from dpdm_mpi.job.session import Listener, Needs, Session
+from dpdm_mpi.job.python_calls import LoadedProblem, load_problem, requesting
+from dpdm_mpi.job.session import Listener
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.options import texts
-from dpdm_mpi.problems.build import build_problem
-from dpdm_mpi.problems.custom import Custom
-from dpdm_mpi.problems.problem import Problem
-from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.problems.term_spec import TermSpec
 from dpdm_mpi.results.files import to_json
 from dpdm_mpi.results.folder import HISTORY
 from dpdm_mpi.results.history import Row, read_history
-from dpdm_mpi.system.abort import abort_on_error
-from dpdm_mpi.system.departure import expecting_all_ranks
-from dpdm_mpi.system.host import survey
-from dpdm_mpi.system.launcher import start_mpi
-from dpdm_mpi.system.watchdog import StallLimit, Watchdog
 
 if TYPE_CHECKING:
     from dpdm_mpi.problems.from_data import Rows
@@ -51,86 +36,108 @@ if TYPE_CHECKING:
 
 Gradient = Callable[[Vector], ArrayLike]
 PathName = str | os.PathLike[str]
-_TERM = [field.name for field in TermSpec.fields()]
-_NETWORK = [field.name for field in (*GraphSpec.fields(), *Network.fields())]
-_OF_ROUNDS_ALONE = ("exchange", "wire_bits")
 
 
 @dataclass(frozen=True)
 class Result:
-    """What `solve` returns. All but `local_x` is the same on every rank."""
+    """What `solve` returns. All but `local_x` is the same on every rank.
 
-    x: Vector  # The mean of the nodes' iterates, (p,).
+    Attributes
+    ----------
+    x : ndarray of shape (p,)
+        The solution, which is the mean of the nodes' iterates.
+    success : bool
+        Whether the run converged or, with ``tol=0``, ran all of its iterations.
+    message : str
+        How the run ended, and what to do if it failed.
+    nit : int
+        The number of iterations.
+    status : {"converged", "max_iter", "diverged", "interrupted"}
+    local_x : ndarray of shape (p,)
+        This rank's own iterate.
+    history : dict of ndarray of shape (nit + 1,)
+        The columns of history.csv.
+    summary : dict
+        The content of summary.json.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> result = dpdm_mpi.solve(lambda x: x - 3, [0.0])
+    >>> result.status, result.x.round(6).tolist()
+    ('converged', [3.0])
+    >>> len(result.history["iteration"]) == result.nit + 1
+    True
+    """
+
+    x: Vector
     success: bool
     message: str
     nit: int
-    status: str  # converged, max_iter, diverged or interrupted
+    status: str
     local_x: Vector = field(repr=False)
-    history: dict[str, Vector] = field(repr=False)  # The columns of history.csv, each (nit + 1,).
-    summary: dict[str, Any] = field(repr=False)  # As summary.json.
+    history: dict[str, Vector] = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """What a callback is given: the iterations done, and a copy of this rank's x_i."""
+    """What the callback of `solve` is given after each iteration.
+
+    Attributes
+    ----------
+    nit : int
+        The number of iterations done.
+    x : ndarray of shape (p,)
+        A copy of this rank's iterate.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> dpdm_mpi.solve(lambda x: x - 3, [0.0], tol=0, callback=lambda iterate: iterate.nit == 2).nit
+    2
+    """
 
     nit: int
     x: Vector
 
 
-class LoadedProblem:
-    """What `load` returns: this rank's share of a problem."""
-
-    def __init__(self, problem: Problem, session: Session, options: dict[str, Any]) -> None:
-        self._problem, self._session = problem, session
-        self._options = options  # Those that become the defaults of `solve`.
-        self._cost = session.world.ledger.total()
-        self.title, self.dim = problem.title, problem.objective.dim
-        self.names, self.notes = problem.names, problem.notes
-
-    def close(self) -> None:
-        """Collective. Frees the communicator that `neighbors_only` keeps, of which MPI has only so many."""
-        if _has_communicator(self._session):
-            self._session.world.close()
-
-    def __repr__(self) -> str:
-        return f"<{self.title}>"
-
-
 def load(
     path: "PathName | tuple[Any, Any] | Rows | None" = None, *, comm: Comm | None = None, **options: Any
 ) -> LoadedProblem:
-    """This rank's share of a data file's problem; with no path, of the quadratic or of `problem`.
+    """Read this rank's share of a problem, for `solve`, `compare` or `tune`.
 
-    path: a file, or (X, y): this rank's own rows, dense, sparse or a data frame of numbers. `sample_weight`
-        is then an array of their weights.
-    options: the command's flags for the problem and the data, such as `label="price"` or `intercept=True`.
-        Those for the graph and the network, such as `neighbors_only`, apply to the loading too. They
-        become the defaults of `solve`, as do `l1`, `bounds` and `prox`.
+    Parameters
+    ----------
+    path : path or (X, y), optional
+        A data file, which the ranks divide among them; or this rank's own rows, where X is dense, sparse or a
+        data frame of numbers. With no path, the problem is the paper's quadratic or the one that the option
+        `problem` names.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks. The default is all of them.
+    **options
+        The command's flags for the problem and the data, such as ``label="price"`` or ``intercept=True``.
+        With (X, y), `sample_weight` is an array. Flags for the graph and the network, such as
+        `neighbors_only`, apply to the loading too. They become the defaults of `solve`, as do `l1`, `bounds`
+        and `prox`.
+
+    Returns
+    -------
+    LoadedProblem
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> problem = dpdm_mpi.load(([[1.0], [2.0], [3.0]], [2.0, 4.0, 6.0]), problem="ridge", reg=0)
+    >>> dpdm_mpi.solve(problem).x.round(6).tolist()
+    [2.0]
     """
-    kept = {name: options[name] for name in _NETWORK + _TERM if options.get(name) is not None}
-
     rows = None if path is None or isinstance(path, str | os.PathLike) else _rows(path, options)
-
-    def parse(given: dict[str, Any], size: int) -> _Loading:
-        of_files = ["test", *(field.name for field in DataSpec.fields())] if rows else []
-        if stray := [name for name in of_files if given.get(name) is not None]:
-            raise InputError("is for a data file, and the rows were given as arrays", setting=stray[0])
-        spec, _ = ProblemSpec.parse(given), TermSpec.take(given)
-        graph, network = GraphSpec.take(given, topology="ring"), Network.take(given)
-        if given:
-            raise InputError("does not describe a problem or its data", setting=next(iter(given)))
-        return _Loading(spec, Needs(spec.common(), graph if kept.keys() & _NETWORK else None, network))
-
-    with _session(comm, Listener(), options, keep_edges=True) as session:
-        spec = session.request(parse, {"data": "arrays" if rows else path} | options).spec
-        problem = build_problem(spec, session.world, session.placement.memory, rows)
-        session.world.flush()  # The data's fingerprint is still in the queue.
-        return LoadedProblem(problem, session, kept)
+    return load_problem(path, rows, comm, options)
 
 
 def _rows(source: Any, options: dict[str, Any]) -> "Rows | None":
-    """Takes the weights out of `options`. None for what is no pair, which is then refused as a path."""
+    """Takes the sample weights out of `options`. For any other source, None: it is refused as a path."""
     from dpdm_mpi.data.arrays import Arrays
     from dpdm_mpi.problems.from_data import Rows
 
@@ -152,28 +159,63 @@ def solve(
     reference: ArrayLike | PathName | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise Σf_i over the ranks of `comm`.
+    """Minimise the sum of the ranks' functions f_i.
 
-    grad: what `load` returned; or a function from x, (p,), to this rank's ∇f_i(x), (p,).
-    x0: the start point, which a function needs. One near the solution is a warm start.
-    topology: a name, a graph file or a networkx graph, with one node per rank. The default is a ring.
-    method: a name, or an instance of `Method`.
-    callback: called after each iteration. Returning True or raising StopIteration on any rank stops all.
-    reference: z* if it is known, or "compute"; the history then holds the true errors.
-    options: `hess` or `hessp` as in SciPy, the command's flags, such as `out` and `checkpoint_every`, and a
-        named method's settings, such as `memory=10`.
+    Parameters
+    ----------
+    grad : LoadedProblem or callable, optional
+        What `load` returned, or a function from x, of shape (p,), to this rank's gradient ∇f_i(x). It may be
+        left out if the option `data` or `problem` describes the problem.
+    x0 : array_like or path, optional
+        The start point, which a gradient function needs. A point near the solution is a warm start.
+    topology : str, path or networkx graph, optional
+        The graph, with one node for each rank. The default is a ring.
+    method : str or Method, default "auto"
+        The method's name, or an instance of it.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks. The default is those that loaded the problem, or else all of them.
+    tol : float, default 1e-10
+        The relative error to reach. At 0 the run makes all of `max_iter` iterations.
+    callback : callable, optional
+        Called with an `Iterate` after each iteration. If it returns True or raises StopIteration on any rank,
+        all ranks stop.
+    reference : array_like, path or "compute", optional
+        The true solution z*. The history then holds the true errors.
+    **options
+        `hess` or `hessp` as in SciPy; the command's flags, such as `out` and `checkpoint_every`; and a named
+        method's settings, such as ``memory=10``.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dpdm_mpi
+    >>> target = np.array([1.0, 2.0])  # Each rank would have its own, and the solution is their mean.
+    >>> dpdm_mpi.solve(lambda x: x - target, x0=np.zeros(2)).x.round(6).tolist()
+    [1.0, 2.0]
     """
     options |= {"x0": x0, "topology": topology, "method": method, "tol": tol}
     options["reference"] = "none" if reference is None else reference
     recorder = _Recorder()
-    with _requesting(solver.parse, grad, comm, options, recorder) as (request, session):
+    with requesting(solver.parse, grad, comm, options, recorder) as (request, session):
         done = solver.solve(request, session, _hook(callback) if callback else None)
         table = session.world.from_root(
             lambda: read_history(done.folder / HISTORY) if done.folder and done.resumed else recorder.table()
         )
-    history, end = dict(zip(Row._fields, table.T.copy(), strict=True)), done.summary
-    ending = end.success, end.message, end.iterations, end.status
-    return Result(done.x, *ending, done.local_x, history, to_json(end))
+    summary = done.summary
+    return Result(
+        x=done.x,
+        success=summary.success,
+        message=summary.message,
+        nit=summary.iterations,
+        status=summary.status,
+        local_x=done.local_x,
+        history=dict(zip(Row._fields, table.T.copy(), strict=True)),
+        summary=to_json(summary),
+    )
 
 
 def compare(
@@ -183,14 +225,36 @@ def compare(
     comm: Comm | None = None,
     **options: Any,
 ) -> "list[Costs]":
-    """What each method spends to reach the tolerance, as rows with the columns of comparison.csv.
+    """Run several methods on one problem, and find what each spends to reach the tolerance.
 
-    methods: names, with settings as in "gt:alpha=0.01", or instances of `Method`.
+    Parameters
+    ----------
+    problem : LoadedProblem or callable
+        As `grad` of `solve`.
+    methods : str or sequence of str or Method, optional
+        Names, which may carry settings as in ``"gt:alpha=0.01"``, or instances. The default is the command's.
+    comm : mpi4py.MPI.Intracomm, optional
+        As for `solve`.
+    **options
+        The flags of ``dpdm compare``, such as `tol` and `out`.
+
+    Returns
+    -------
+    list of Costs
+        One row for each method, whose attributes are the columns of comparison.csv.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> rows = dpdm_mpi.compare(dpdm_mpi.load(dim=5, cond=10), ["dpdm-edge", "nids"])
+    >>> [(row.label, row.status) for row in rows]
+    [('dpdm-edge', 'converged'), ('nids', 'converged')]
     """
     from dpdm_mpi.studies import compare as study
 
-    options |= {} if methods is None else {"methods": methods}
-    with _requesting(study.parse, problem, comm, options, _Warner()) as (request, session):
+    if methods is not None:
+        options["methods"] = methods
+    with requesting(study.parse, problem, comm, options, _Warner()) as (request, session):
         return study.compare(request, session)[0]
 
 
@@ -201,23 +265,94 @@ def tune(
     comm: Comm | None = None,
     **options: Any,
 ) -> "Tuned":
-    """Search a method's settings. The result has `success`, and in `method` the best that was found."""
+    """Search for the settings with which a method reaches the tolerance at the least cost.
+
+    Parameters
+    ----------
+    problem : LoadedProblem or callable
+        As `grad` of `solve`.
+    method : str or Method, default "auto"
+        The method whose settings are searched.
+    comm : mpi4py.MPI.Intracomm, optional
+        As for `solve`.
+    **options
+        The flags of ``dpdm tune``, such as `goal` and `budget`.
+
+    Returns
+    -------
+    Tuned
+        Its `success` says whether the best trial converged, and its `method` has that trial's settings.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> problem = dpdm_mpi.load(dim=5, cond=10)
+    >>> tuned = dpdm_mpi.tune(problem, "nids", goal="seconds", budget=3)
+    >>> dpdm_mpi.solve(problem, method=tuned.method).success
+    True
+    """
     from dpdm_mpi.studies import tune as study
 
     options["method"] = method
-    with _requesting(study.parse, problem, comm, options, _Warner()) as (request, session):
+    with requesting(study.parse, problem, comm, options, _Warner()) as (request, session):
         return study.tune(request, session, lambda trial, best: None)
 
 
 def predict(run: PathName, data: PathName, out: PathName, **options: Any) -> "Predicted":
-    """Write the predictions of a run folder's fit for a file. Needs no MPI."""
+    """Apply a stored fit to the rows of a file, and write the predictions. Needs no MPI.
+
+    Parameters
+    ----------
+    run : path
+        The run folder of a fit to data.
+    data : path
+        A file with the columns of the training data. Labels are optional.
+    out : path
+        The file to write.
+    **options
+        The flags of ``dpdm predict`` that say how to read `data`.
+
+    Returns
+    -------
+    Predicted
+        It has the number of `rows`, the `scores` on rows that have a label, and `notes` on the reading.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import dpdm_mpi
+    >>> _ = Path("homes.csv").write_text("rooms,price\\n1,2.5\\n2,3.5\\n3,6.5\\n")
+    >>> fit = dpdm_mpi.solve(dpdm_mpi.load("homes.csv", label="price", problem="ridge"), out="fit")
+    >>> dpdm_mpi.predict("fit", "homes.csv", "prices.csv").rows
+    3
+    """
     from dpdm_mpi.results import prediction
 
     return prediction.predict(Path(run), os.fspath(data), Path(out), _Warner().on_warning, **options)
 
 
 def report(*folders: PathName | Sequence[PathName], **options: Any) -> Path:
-    """Figures and a web page of the runs in these folders. Needs no MPI, and returns the page's path."""
+    """Write figures and a web page about stored runs. Needs no MPI.
+
+    Parameters
+    ----------
+    *folders : path or sequence of paths
+        Folders that hold runs, at any depth. The default is ``runs``.
+    **options
+        The flags of ``dpdm report``, such as `out` and `title`.
+
+    Returns
+    -------
+    pathlib.Path
+        The web page.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> result = dpdm_mpi.solve(dpdm_mpi.load(dim=5, cond=10), out="runs/first")
+    >>> dpdm_mpi.report("runs").suffix
+    '.html'
+    """
     from dpdm_mpi.reporting.report import Layout, write_report
 
     layout = Layout.take(options)
@@ -227,21 +362,14 @@ def report(*folders: PathName | Sequence[PathName], **options: Any) -> Path:
     return write_report(roots, layout, _Warner())
 
 
-@dataclass(frozen=True)
-class _Loading:
-    spec: ProblemSpec
-    wanted: Needs
-
-    def needs(self) -> Needs:
-        return self.wanted
-
-
 class _Warner(Listener):
     def on_warning(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
 
 
 class _Recorder(_Warner):
+    """Keeps the history on rank 0."""
+
     def __init__(self) -> None:
         self._cells = array("d")
 
@@ -250,85 +378,6 @@ class _Recorder(_Warner):
 
     def table(self) -> np.ndarray:
         return np.array(self._cells).reshape(-1, len(Row._fields))
-
-
-@contextmanager
-def _session(
-    comm: Comm | None,
-    listener: Listener,
-    options: dict[str, Any],
-    keep_edges: bool = False,
-    earlier: Session | None = None,
-) -> Iterator[Session]:
-    """A communicator along the edges can be kept for later sessions: to make one takes job-wide calls."""
-    patience = StallLimit.early(options.get("stall_timeout"))
-    comm = start_mpi(comm, patience)
-    if not comm:
-        raise InputError("is the null communicator; call only on the ranks that belong to it", setting="comm")
-    rank, size = comm.Get_rank(), comm.Get_size()
-    with ExitStack() as stack:
-        stack.enter_context(abort_on_error(comm, (BaseException,) if size == 1 else (InputError,)))
-        stack.enter_context(expecting_all_ranks(comm))
-        watchdog = stack.enter_context(Watchdog(rank, size, size > 1))
-        with watchdog.awaiting_all_ranks(patience):
-            placement = earlier.placement if earlier else survey(comm)
-        if placement.user_threads is None:
-            stack.enter_context(threadpool_limits(placement.threads, "blas"))
-        session = Session(comm, placement, watchdog, Listener() if rank else listener)
-        if earlier:
-            session.world, session.opening = earlier.world, earlier.opening
-            session.world.ledger = Ledger()
-        with session.closing(lambda: bool(earlier) or (keep_edges and session.world.along_edges)):
-            yield session
-
-
-@contextmanager
-def _requesting(
-    parse: Callable[[dict[str, Any], int], Any],
-    source: Any,
-    comm: Any,
-    options: dict[str, Any],
-    listener: Listener,
-) -> Iterator[tuple[Any, Session]]:
-    """The request for a loaded problem or a user's functions, and the session to run it in."""
-    if source is None and not isinstance(options.get("problem"), str):
-        source = options.pop("problem", None)
-    home = source._session if isinstance(source, LoadedProblem) else None
-
-    def parse_with_source(given: dict[str, Any], size: int) -> Any:
-        if home and (home.world.rank, home.world.size) != (session.comm.Get_rank(), size):
-            raise InputError("is not the communicator on which the problem was loaded", setting="comm")
-        if home:
-            given["source"] = source._problem
-        elif source is not None or not given.keys() & {"data", "problem"}:
-            given["source"] = Custom(source, 0, given.pop("hess", None), given.pop("hessp", None))
-        return parse({"topology": "ring"} | given, size)
-
-    options = {name: value for name, value in options.items() if name != "topology" or value is not None}
-    if home:
-        comm = home.comm if comm is None else comm
-        options = source._options | options
-    reusable = home and _has_communicator(home) and comm == home.comm and _same_network(source, options)
-    with _session(comm, listener, options, earlier=home if reusable else None) as session:
-        request = session.request(parse_with_source, options)
-        if home:
-            session.world.ledger.accounts[Phase.LOADING] = source._cost
-        yield request, session
-
-
-def _has_communicator(session: Session) -> bool:
-    """Whether a session of `load` has kept its communicator, and the user has not closed it."""
-    return session.world.along_edges and bool(session.world.comm)
-
-
-def _same_network(problem: LoadedProblem, options: dict[str, Any]) -> bool:
-    then = {"topology": "ring"} | problem._options
-    given = [
-        (options[name], then.get(name))
-        for name in _NETWORK
-        if name in options and name not in _OF_ROUNDS_ALONE
-    ]
-    return all(now is was or (np.isscalar(now) and np.isscalar(was) and now == was) for now, was in given)
 
 
 def _hook(callback: Callable[[Iterate], object]) -> Callable[[int, Vector], bool]:

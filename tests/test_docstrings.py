@@ -9,10 +9,12 @@ import doctest, inspect, os, sys, tempfile
 
 import dpdm_mpi
 from dpdm_mpi import estimators
+from dpdm_mpi.api import Iterate, LoadedProblem
+from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.methods.base import JobInfo
 from dpdm_mpi.methods.theory import Guarantee
 
-public = [dpdm_mpi, JobInfo, Guarantee]
+public = [dpdm_mpi, Iterate, LoadedProblem, Neighborhood, JobInfo, Guarantee]
 public += [getattr(dpdm_mpi, name) for name in dpdm_mpi.__all__ if name != "AUTO"]  # AUTO is a constant.
 public += [
     item

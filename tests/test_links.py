@@ -58,8 +58,8 @@ def solved(name, settings=(), p=6, cond=4.0, **network):
     [("dpdm", {"fuse_scalars": True}, 2), ("dpdm-edge", {}, 1e4), ("dpdm-edge", {"memory": 5}, 30)],
 )
 def test_eight_bits_take_a_sixth_of_the_bytes_and_hardly_more_iterations(name, settings, cond):
-    (k, nbytes), (rounded_k, rounded) = (solved(name, settings, 40, cond, wire_bits=b) for b in (64, 8))
-    assert rounded_k <= 1.1 * k and 6 * rounded <= nbytes
+    (k, nbytes), (packed_k, packed) = (solved(name, settings, 40, cond, wire_bits=b) for b in (64, 8))
+    assert packed_k <= 1.1 * k and 6 * packed <= nbytes
 
 
 @pytest.mark.parametrize("name", ["gdpdm+", "nids", "esom", "admm", "sonata", "opapc"])

@@ -10,29 +10,70 @@ from dpdm_mpi.arrays import Mask, Matrix, Vector
 
 
 class Neighborhood(ABC):
-    """One node's links. Each call that takes a `kind` is one round, which every node must make.
+    """One node's links to its neighbours, which a method finds in ``node.net``.
 
-    `kind` names the round in timings, and keeps one message length for a whole run. Received blocks have
-    one row per neighbour, in the order of `neighbors`, and are valid until the next round of that kind.
+    Each call that takes a `kind` is one round, which every node must make. The `kind` names the round in the
+    timings, and keeps one message length for a whole run. Received blocks have one row for each neighbour, in
+    the order of `neighbors`, and are valid until the next round of that kind.
 
-    Where messages are rounded or links fail, `gather` and `gather_scalar` return values from which every
-    disagreement still sums to zero over the nodes: a dead link shows this node's own.
+    Where messages are compressed or links fail, `gather` and `gather_scalar` return values from which the
+    disagreements still sum to zero over the nodes. For a dead link they return this node's own value.
+
+    Attributes
+    ----------
+    neighbors : tuple of int
+        The neighbours' ranks, in ascending order.
+    degree : int
+        The number of neighbours.
+    weights : ndarray of shape (degree,)
+        The mixing weights w_ij.
+    self_weight : float
+        The mixing weight w_ii.
+    up : ndarray of bool, of shape (degree,)
+        The links that are up in this iteration.
+    bits : int
+        The bits for each number of a vector message.
+    reliable : bool
+        Whether every link is up in every iteration.
+
+    Examples
+    --------
+    Decentralized gradient descent mixes the iterates in one round, and then takes a gradient step.
+
+    >>> from dataclasses import dataclass
+    >>> from dpdm_mpi import Method, solve
+    >>> @dataclass
+    ... class State:
+    ...     x: object
+    >>> class Descent(Method):
+    ...     name = "descent"
+    ...     def init(self, node):
+    ...         return State(node.x0.copy())
+    ...     def step(self, node, state):
+    ...         net = node.net
+    ...         mixed = net.self_weight * state.x + net.weights @ net.gather("x", state.x)
+    ...         state.x = mixed - 0.5 * node.f.gradient(state.x)
+    >>> solve(lambda x: x - 3, [0.0], method=Descent()).x.round(6).tolist()
+    [3.0]
     """
 
-    bits = 64  # For each number of a vector message.
-    reliable = True  # Every link is up in every iteration.
+    bits = 64
+    reliable = True
 
     def __init__(self, neighbors: Sequence[int], weights: Vector) -> None:
         self.neighbors = tuple(neighbors)
         self.degree = len(self.neighbors)
-        self.weights = weights  # w_ij, (degree,)
+        self.weights = weights
         self.self_weight = 1.0 - float(weights.sum())
-        self.up = np.ones(self.degree, bool)  # The links that are up in this iteration.
+        self.up = np.ones(self.degree, bool)
         self._differences: dict[int, Matrix] = {}
 
     @abstractmethod
     def gather(self, kind: str, q: Vector, exact: int = 0) -> Matrix:
-        """Send q, (n,), to every neighbour; return theirs, (degree, n). Its last `exact` are not rounded."""
+        """Send q, (n,), to every neighbour; return theirs, (degree, n).
+
+        The last `exact` entries are never compressed.
+        """
 
     @abstractmethod
     def gather_scalar(self, kind: str, value: float) -> Vector:

@@ -5,18 +5,24 @@ from dpdm_mpi.job.job import Job
 from dpdm_mpi.loop.stopping import Reason
 from dpdm_mpi.methods.base import Method
 
+_MOST_NAMES = 8  # Of columns, in one message.
+
 
 def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reached: str) -> str:
-    edge, own = spell("method", "dpdm-edge"), method.name == "dpdm-edge"
+    """`k` is the number of iterations, and `reached` the error in words."""
+    edge = spell("method", "dpdm-edge")
+    is_edge = method.name == "dpdm-edge"
     if reason is Reason.TOLERANCE:
         return f"converged in {k} iterations, {reached}"
     if reason is Reason.ITERATIONS and not tol:
         return f"ran the {k} iterations asked for, {reached}"
     if reason is Reason.ITERATIONS:
-        other = f", or try {edge}" * (not own)
+        other = "" if is_edge else f", or try {edge}"
         return f"out of iterations after {k}, {reached}; raise {spell('max_iter')}{other}"
     if reason is Reason.STALLED:
-        advice = f". Try {edge}, which takes care of units" * (not own and not job.variables.scaling.identity)
+        advice = ""
+        if not (is_edge or job.variables.scaling.identity):
+            advice += f". Try {edge}, which takes care of units"
         if job.problem.warm:
             advice += ". A start far from the solution costs digits, which a restart from this result regains"
         return (
@@ -29,7 +35,7 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
     if reason is Reason.DIVERGED:
         advice = (
             "check that the gradient is that of a smooth, strongly convex function"
-            if own
+            if is_edge
             else f"the steps are too long for this problem and graph: shorten them, or use {edge}, which "
             "needs none. Derived steps suit only the curvature at the start"
         )
@@ -44,11 +50,9 @@ def _no_minimiser(job: Job, reason: Reason) -> str:
         return "the objective is flat along some direction, so it has no unique minimiser; add a penalty on x"
     # On a column in large units a penalty has next to no effect, until the column is standardised.
     awkward = not (scaling.identity or problem.spec.standardize)
-    penalty = spell("reg", 1) + f" with {spell('standardize', True)}" * awkward
+    penalty = f"{spell('reg', 1)} with {spell('standardize', True)}" if awkward else spell("reg", 1)
     if reason is Reason.SEPARABLE:
-        cause = "the classes are separable, wholly or in part, so the weights grow without end"
-        if problem.spec.problem == "poisson":
-            cause = "some columns single out rows whose counts are all 0, so the weights grow without end"
+        cause = problem.spec.family.no_minimiser
         return f"{cause}; a penalty is needed, such as {penalty}"
     if not scaling.ambiguous and problem.spec.reg:
         fix = spell("standardize", True) if awkward else f"a larger {spell('reg')}"
@@ -58,11 +62,11 @@ def _no_minimiser(job: Job, reason: Reason) -> str:
         cause = "the data leave some weights open, as a category's levels do beside an intercept"
         return f"{cause}, so no minimiser is unique; add a penalty, as {penalty}"
     names = [problem.name_of(column) for column in scaling.ambiguous]
-    drop = f"leave that out with {spell('drop_columns', ','.join(names))}, or " * bool(
-        problem.details["schema"].get("columns")
-    )
+    shown = ", ".join(names[:_MOST_NAMES]) + (" and more" if len(names) > _MOST_NAMES else "")
+    fix = f"add a penalty, such as {penalty}"
+    if problem.details["schema"].get("columns"):
+        fix = f"leave that out with {spell('drop_columns', ','.join(names))}, or {fix}"
     return (
-        f"there is no unique minimiser, since the other columns add up to {', '.join(names[:8])}"
-        f"{' and more' * (len(names) > 8)}. The result is a best fit with no weight there; {drop}add a "
-        f"penalty, such as {penalty}"
+        f"there is no unique minimiser, since the other columns add up to {shown}. "
+        f"The result is a best fit with no weight there; {fix}"
     )

@@ -78,9 +78,7 @@ class Total(Spending):
     collectives: int
     method: Spending
     hops_estimated: bool | None = None  # Some messages ignored the graph. None in older summaries.
-    opening_hops: int | None = (
-        None  # Estimated, for the calls before the job's clock. Not in `hops`.
-    )
+    opening_hops: int | None = None  # Estimated, for the calls before the job's clock. Not in `hops`.
 
 
 @dataclass(frozen=True)
@@ -153,9 +151,8 @@ def score_texts(scores: dict[str, Any]) -> list[str]:
     def named(values: dict[str, Any]) -> str:
         known = {key: value for key, value in values.items() if isinstance(value, float)}
         error = known.pop("auc_error", 0)
-        return ", ".join(f"{key} {value:.6g}" for key, value in known.items()) + f" ± {error:.1g}" * (
-            error > 0
-        )
+        text = ", ".join(f"{key} {value:.6g}" for key, value in known.items())
+        return f"{text} ± {error:.1g}" if error > 0 else text
 
     own = f"mean {named(scores)}, on {counted(scores['rows'], 'row')}"
     return [own, f"the best constant: {named(scores['constant'])}"] if "constant" in scores else [own]
