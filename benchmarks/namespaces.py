@@ -2,7 +2,7 @@
 
     sudo python benchmarks/namespaces.py [RANKS] [DELAY_MS] [TOPOLOGY]
 
-The default is a ring of 6 ranks with 20 ms on each edge. Only neighbours are joined by a wire, so a packet
+The default is a ring of 6 ranks with 50 ms on each edge. Only neighbours are joined by a wire, so a packet
 between other ranks is forwarded, and is delayed on every edge that it crosses. Each job first runs on shared
 memory, and its cost there predicts its seconds over the wires. Counted hops must do so within 10%. Estimated
 hops describe another route than the job takes, so their error is only shown.
@@ -112,7 +112,7 @@ def sent_over_wires(hosts: list[str]) -> int:
     return sum(device["stats64"]["tx"]["bytes"] for device in devices if device["ifname"].startswith("to"))
 
 
-def main(ranks: int = 6, delay_ms: float = 20.0, topology: str = "ring") -> int:
+def main(ranks: int = 6, delay_ms: float = 50.0, topology: str = "ring") -> int:
     if missing := [tool for tool in ("ip", "vde_switch", "wirefilter") if not shutil.which(tool)]:
         sys.exit(f"{missing[0]} is not installed\n{__doc__}")
     graph = nx.Graph(build_topology(topology, ranks).edges.tolist())
