@@ -14,6 +14,9 @@ BIN := $(VENV)/bin
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+# MPICH's waiting ranks then give up the core, which makes tests on more ranks than cores many times quicker.
+test%: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test%: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 200
 
 .PHONY: run test test-slow test-all test-mpi test-serial lint
 

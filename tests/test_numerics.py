@@ -12,7 +12,7 @@ from dpdm_mpi.numerics.conjugate_gradients import conjugate_gradients
 from dpdm_mpi.numerics.differences import gradient_change
 from dpdm_mpi.numerics.line_search import line_search
 from dpdm_mpi.numerics.newton import Newton, Point
-from dpdm_mpi.numerics.quadratic_models import Dense, Implicit, LowRank
+from dpdm_mpi.numerics.quadratic_models import Dense, Implicit
 from dpdm_mpi.numerics.terms import Given, Separable
 from dpdm_mpi.problems.custom import Custom
 
@@ -67,10 +67,10 @@ def test_a_gradient_of_the_wrong_shape_is_not_taken_for_a_point_outside_the_doma
 def models(rows):
     K = np.eye(rows.shape[1]) + rows.T @ rows
     floor = np.ones(len(K))
-    return K, [Dense(np.triu(K)), LowRank(floor, rows), Implicit(K.dot, K.diagonal(), floor, 1e-12)]
+    return K, [Dense(np.triu(K)), Implicit(K.dot, K.diagonal(), floor, 1e-12)]
 
 
-@pytest.mark.parametrize("kind", range(3))
+@pytest.mark.parametrize("kind", range(2))
 def test_every_model_solves_on_a_subset_of_the_variables(kind):
     K, kinds = models(np.random.default_rng(0).standard_normal((3, 7)))
     free, b = np.arange(7) % 3 > 0, np.arange(4.0)

@@ -72,7 +72,6 @@ class Newton:
             goal, s, squared_decrement = self._propose(point, model)
             if not squared_decrement > enough:
                 return Minimum(point.x, point.g, steps, squared_decrement >= 0)
-            enough = enough or self.accuracy**2 * squared_decrement
             length = dnrm2(s) / max(dnrm2(point.x), dnrm2(goal))
             trial = partial(self._trial, point, goal, s, self.stiffness(s), squared_decrement)
             if length < self.noise:
@@ -81,6 +80,8 @@ class Newton:
                 found = line_search(trial, self.overshoot, extrapolate=self.term is None)
             if found is None or not np.isfinite(found.g).all():
                 return Minimum(point.x, point.g, steps, False)
+            if steps == 0:  # If the first step was cut short, the model overstated its decrement.
+                enough = self.accuracy**2 * squared_decrement * min(1.0, dnrm2(found.x - point.x) / dnrm2(s))
             stagnant = length < _LAST_DIGITS or last_length / 2 < length < self.noise
             revised = None if stagnant else revise(point, found) if revise else model
             if revised is None:

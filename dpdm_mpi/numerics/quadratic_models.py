@@ -1,4 +1,4 @@
-"""The matrix K of a Newton step's quadratic model: dense, a diagonal plus low rank, or known by products."""
+"""The matrix K of a Newton step's quadratic model: held in full, or known by its products."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -55,25 +55,6 @@ class Dense(QuadraticModel):
         if self._last_part is None or not np.array_equal(free, self._last_part[0]):
             self._last_part = free.copy(), Dense(self.upper[np.ix_(free, free)])
         return self._last_part[1]
-
-
-class LowRank(QuadraticModel):
-    """K = diag(base) + rowsᵀ·rows, solved by the Woodbury identity."""
-
-    def __init__(self, base: Vector, rows: Matrix) -> None:
-        self._base, self._rows = base, rows
-        self.diagonal = base + np.einsum("ij,ij->j", rows, rows)
-
-    def times(self, d: Vector) -> Vector:
-        return self._base * d + self._rows.dot(d).dot(self._rows)
-
-    def solve(self, b: Vector) -> Vector:
-        root = np.sqrt(self._base)
-        V, b = self._rows / root, b / root
-        return (b - np.linalg.solve(np.eye(len(V)) + V.dot(V.T), V.dot(b)).dot(V)) / root
-
-    def restricted(self, free: Mask) -> "LowRank":
-        return LowRank(self._base[free], self._rows[:, free])
 
 
 class Implicit(QuadraticModel):

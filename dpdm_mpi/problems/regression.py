@@ -34,7 +34,7 @@ def linear_model(
     """The objective for any family. `classes` and `centred` apply only to one that takes several classes."""
     if family.target.several:
         return MulticlassModel(family, design, targets, weight, reg, classes, centred)
-    return (LinearModel if family.curvature_rate else Ridge)(family, design, targets, weight, reg)
+    return LinearModel(family, design, targets, weight, reg)
 
 
 class LinearModel(Objective):
@@ -169,10 +169,6 @@ class LinearModel(Objective):
         diagonal = self.design.gram_diagonal(curvatures) + self.penalty
         diagonal[self.block] += self.block_penalty.diagonal()
         return diagonal
-
-
-class Ridge(LinearModel):
-    """A linear model whose Hessian is constant."""
 
 
 class MulticlassModel(LinearModel):

@@ -14,14 +14,11 @@ from dpdm_mpi.comm.neighborhood import Neighborhood
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
 from dpdm_mpi.methods.baselines.first_order import corrected_gradient, middle_curvature
 from dpdm_mpi.problems.objective import Objective
-from dpdm_mpi.problems.quadratic import Quadratic
-from dpdm_mpi.problems.regression import Ridge
 
 # (ε, α)
 _ESOM_TABLE = {"mushrooms": (0.3, 3.9), "ijcnn1": (0.1, 3.9), "w8a": (0.2, 4.1), "a9a": (0.1, 3.9)}
 _NT_TABLE = {"mushrooms": (3.1, 3.9), "ijcnn1": (3.5, 3.9), "w8a": (3.4, 4.0), "a9a": (3.3, 3.9)}
 
-_CONSTANT_HESSIAN = (Quadratic, Ridge)
 S = TypeVar("S", bound="SecondOrder")
 
 
@@ -51,7 +48,7 @@ def _shifted_inverse(f: Objective, state: State, shift: float) -> Operator:
         R, failed = dpotrf(A if A.flags.f_contiguous else A.T, clean=False, overwrite_a=True)
         if failed:
             return lambda r: np.full_like(r, np.nan)
-        if not isinstance(f, _CONSTANT_HESSIAN):
+        if f.curvature_rate() > 0:  # The Hessian depends on x.
             return lambda r: dtrsv(R, dtrsv(R, r, trans=1), overwrite_x=True)
         state.inverse, _ = dpotri(R, overwrite_c=True)
     return partial(dsymv, 1.0, state.inverse)
