@@ -43,10 +43,6 @@ class Problem:
         """`defining`, with the fingerprints filled in. A reduction must have delivered them."""
         return {key: item.value if isinstance(item, Pending) else item for key, item in self.defining.items()}
 
-    @property
-    def fingerprints(self) -> list[Pending[str]]:
-        return [item for item in self.defining.values() if isinstance(item, Pending)]
-
     def with_preset(self, preset: str) -> Problem:
         return replace(self, spec=replace(self.spec, preset=preset))
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from dpdm_mpi.comm.emulation import Link
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.reporting.drawing import layout
 from dpdm_mpi.studies.critical_path import CriticalPath
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dpdm_mpi.comm.emulation import Link
-from dpdm_mpi.comm.link_files import LinkFile
+from dpdm_mpi.emulation.link import Link
+from dpdm_mpi.emulation.link_files import LinkFile
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.session import Listener
 from dpdm_mpi.options import number, option, text

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.comm.compression import EXACT
 from dpdm_mpi.comm.neighborhood import Neighborhood
-from dpdm_mpi.comm.rounding import EXACT
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, parameter
 
 C = TypeVar("C", bound="ChebyshevMethod")

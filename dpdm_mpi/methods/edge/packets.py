@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.comm.rounding import EXACT, pack, packed_size, unpack
+from dpdm_mpi.comm.compression import EXACT, pack, packed_size, unpack
 from dpdm_mpi.methods.base import Node
 from dpdm_mpi.methods.edge.edges import Edges
 from dpdm_mpi.methods.edge.metric import Kind, Metric, Move, Update
