@@ -58,7 +58,10 @@ def share(read: Callable[[], Arrays], target: Target, world: Collectives) -> Sha
         schema = replace(schema, classes=tuple(keys))
     sums = np.array([sum(report.totals.get(key, 0.0) for report in reports) for key in keys])
     X = X if len(y) else np.zeros((0, schema.width))
-    shard = Shard(X, columns, sum(report.rows for report in reports), schema, (), sums)
+    first = sum(report.rows for report in reports if report.rank < world.rank)
+    shard = Shard(
+        X, columns, sum(report.rows for report in reports), schema, (), sums, range(first, first + len(y))
+    )
     return as_two_classes(shard) if target.classify and not target.several else shard
 
 

@@ -19,7 +19,7 @@ from dpdm_mpi.data import partition, spans
 from dpdm_mpi.data.classes import decide
 from dpdm_mpi.data.expansion import host_copy
 from dpdm_mpi.data.labels import LabelsSeen, RoleColumns, summed_totals
-from dpdm_mpi.data.readers.base import Batch, Reader, Span, run_all
+from dpdm_mpi.data.readers.base import Batch, Growing, Reader, Span, block_starts, run_all
 from dpdm_mpi.data.readers.causes import Refused
 from dpdm_mpi.data.readers.formats import open_reader
 from dpdm_mpi.data.readers.stream import checksum, stamp
@@ -122,6 +122,7 @@ class _Loading:
     def _open(self) -> None:
         self._reader = reader = self._opener()
         self._columns = RoleColumns(reader, self._target)
+        self._picked = Growing(np.intp)  # The numbers of the rows kept, where no formula gives them.
         self._file = reader.path, reader.format, stamp(reader.path)
 
     def _start(self) -> Any:
@@ -139,7 +140,10 @@ class _Loading:
         """Parse and store the rows picked, and count all."""
         rows = 0
         for batch in batches:
-            if own := batch.take(picker(rows, batch)):
+            picks = picker(rows, batch)
+            if self._spec.partition == "by-label":
+                self._picked.extend(rows + picks)
+            if own := batch.take(picks):
                 run_all(partial(keep, own) for keep in (self._columns.keep, self._reader.keep))
             rows += len(batch)
         return rows
@@ -224,10 +228,22 @@ class _Loading:
         if idle := [str(rank) for rank, one in enumerate(passes) if not one.rows]:
             note = f"no data rows in the file of rank {', '.join(idle)}"
             shard = dataclasses.replace(shard, notes=(*shard.notes, note))
-        shard = self._filled(shard)
+        shard = dataclasses.replace(self._filled(shard), positions=self._positions(passes))
         if self._spec.partition == "by-label" and (np.diff(shard.targets) < 0).any():
             return shard.map_rows(itemgetter(np.argsort(shard.targets, kind="stable")))
         return shard
+
+    def _positions(self, passes: list[_Pass]) -> Any:
+        """`Shard.positions`, after a pass over the whole file."""
+        rank, size = self._world.rank, self._world.size
+        if not self._shared:
+            first = sum(one.rows for one in passes[:rank])
+            return range(first, first + passes[rank].rows)
+        if self._spec.partition == "contiguous":
+            return range(*block_starts(size, passes[0].rows)[rank : rank + 2])
+        return (
+            self._picked.array() if self._spec.partition == "by-label" else range(rank, passes[0].rows, size)
+        )
 
     def _from_spans(self, passes: list[Any]) -> Shard | None:
         """The shard, or None if there is a fault, since only a pass over the whole file knows its line."""
@@ -252,4 +268,8 @@ class _Loading:
         self._refuse_other_content([found for found, _ in results])
         for fault in filter(None, (fault for _, fault in results)):
             raise InputError(fault)
-        return self._filled(shard).map_rows(block.cut)
+        shard = self._filled(shard)
+        columns = {role: block.cut(values) for role, values in shard.columns.items()}
+        return dataclasses.replace(
+            shard, features=block.cut(shard.features), columns=columns, positions=block.positions
+        )

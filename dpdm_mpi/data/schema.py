@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.data.roles import LABEL, WEIGHT, Role
 
@@ -101,6 +104,16 @@ class Shard:
     schema: Schema
     notes: tuple[str, ...]  # The same on every rank.
     totals: Vector  # Over all ranks: the weight of each class or, for numeric targets, Σw and Σw·y.
+    positions: range | NDArray[np.intp] = range(0)  # `row_numbers`, as a range where they form one.
+
+    @property
+    def row_numbers(self) -> NDArray[np.intp]:
+        """Each row's number in the whole table, from 0, whatever the partition and the number of ranks.
+
+        Rows that the reader left out are not counted. Separate files, or arrays, follow in rank order.
+        """
+        own = self.positions
+        return np.arange(own.start, own.stop, own.step) if isinstance(own, range) else own
 
     @property
     def targets(self) -> Vector:
@@ -114,4 +127,6 @@ class Shard:
     def map_rows(self, select: Callable[[Any], Any]) -> "Shard":
         """With the same selection or reordering of rows applied to the features and to every other column."""
         columns = {role: select(values) for role, values in self.columns.items()}
-        return replace(self, features=select(self.features), columns=columns)
+        return replace(
+            self, features=select(self.features), columns=columns, positions=select(self.row_numbers)
+        )

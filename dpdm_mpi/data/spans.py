@@ -23,6 +23,7 @@ class Block:
         self._spans = [pair for own in counts for pair in own]
         held = np.cumsum([0, *(sum(rows for _, rows in own) for own in counts)]).tolist()
         start, stop = block_starts(len(counts), held[-1])[rank : rank + 2].tolist()
+        self.positions = range(start, stop)
         low, high = held[rank : rank + 2]
         self._lacking = range(start, min(stop, low)), range(max(start, high), stop)
         self._held, self._size = high - low, stop - start

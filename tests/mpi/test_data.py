@@ -99,6 +99,7 @@ def test_partitions(world, write, small_batches, partition, layout, count, class
     assert np.array_equal(dense(shard), X[own])
     assert np.array_equal(shard.targets, (2 * y - 3 if classify else y)[own])
     assert shard.total_rows == count
+    assert np.array_equal(shard.row_numbers, own)
 
 
 def test_index_zero_on_one_rank_sets_the_base_for_all(world, write):
@@ -128,6 +129,7 @@ def test_a_libsvm_file_for_each_rank(world, write):
     assert np.array_equal(dense(shard), 3 * np.eye(world.size)[[world.rank] * (world.rank + 1)])
     assert set(shard.targets) == {-1 if world.rank else 1}
     assert shard.total_rows == sum(range(world.size + 1))
+    assert shard.row_numbers.tolist() == [sum(range(world.rank + 1)) + k for k in range(world.rank + 1)]
 
 
 @pytest.mark.mpi(min_size=2)
