@@ -117,9 +117,9 @@ def load(
         The ranks. The default is all of them.
     **options
         The command's flags for the problem and the data, such as ``label="price"`` or ``intercept=True``.
-        With (X, y), `sample_weight` is an array. Flags for the graph and the network, such as
-        `neighbors_only`, apply to the loading too. They become the defaults of `solve`, as do `l1`, `bounds`
-        and `prox`.
+        With (X, y), `sample_weight`, `offset` and `exposure` are arrays. Flags for the graph and the network,
+        such as `neighbors_only`, apply to the loading too. They become the defaults of `solve`, as do `l1`,
+        `bounds` and `prox`.
 
     Returns
     -------
@@ -137,13 +137,16 @@ def load(
 
 
 def _rows(source: Any, options: dict[str, Any]) -> "Rows | None":
-    """Takes the sample weights out of `options`. For any other source, None: it is refused as a path."""
+    """Takes the roles' arrays out of `options`. For any other source, None: it is refused as a path."""
     from dpdm_mpi.data.arrays import Arrays
+    from dpdm_mpi.data.roles import LABEL, OFFSET_ROLES, ROLES
     from dpdm_mpi.problems.from_data import Rows
 
     if isinstance(source, tuple) and len(source) == 2:
-        arrays = Arrays(source[0], source[1], options.pop("sample_weight", None))
-        return Rows(lambda: arrays)
+        X, y = source
+        arrays = Arrays(X, *(y if role is LABEL else options.pop(role.name, None) for role in ROLES))
+        given = frozenset(role.name for role in OFFSET_ROLES if arrays.columns[role] is not None)
+        return Rows(lambda: arrays, offsets=given)
     return source if isinstance(source, Rows) else None
 
 

@@ -6,8 +6,12 @@ ROLES. A new numeric role therefore takes an entry there, and a field of the sam
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpdm_mpi.arrays import Vector
 
 MAX_CLASSES = 1000  # A label with more values than this is an amount or an identifier.
 
@@ -38,8 +42,25 @@ WEIGHT = Role(
     1.0,
     Domain("a weight must be a finite number that is not negative", lambda weights: weights >= 0),
 )
-ROLES = (LABEL, WEIGHT)
+_EVERY_FILE = ("training", "test", "prediction")
+OFFSET = Role("offset", "offsets", _EVERY_FILE, 0.0, Domain("an offset must be a finite number"))
+EXPOSURE = Role(
+    "exposure",
+    "exposures",
+    _EVERY_FILE,
+    1.0,
+    Domain("an exposure must be a finite number above 0", lambda exposures: exposures > 0),
+)
+ROLES = (LABEL, WEIGHT, OFFSET, EXPOSURE)
 ROLE_NAMES = tuple(role.name for role in ROLES)
+OFFSET_ROLES = (OFFSET, EXPOSURE)
+
+
+def offset_of(columns: Mapping[Role, Vector]) -> Vector | None:
+    """What is added to each row's linear predictor: offset + log(exposure). None if there is neither."""
+    if EXPOSURE in columns:
+        return np.log(columns[EXPOSURE]) + columns.get(OFFSET, 0.0)
+    return columns.get(OFFSET)
 
 
 class Target(NamedTuple):

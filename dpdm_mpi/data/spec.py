@@ -30,6 +30,8 @@ class DataSpec(Options):
     label: str | None = option(None, text, "COLUMN", "the target: a column's name or number, or a .npz array")
     positive: str | None = option(None, text, "CLASS", "the class that becomes +1, against all the rest")
     sample_weight: str | None = option(None, text, "COLUMN", "each row's weight: a column, or a .npz array")
+    offset: str | None = option(None, text, "COLUMN", "added to each row's linear predictor")
+    exposure: str | None = option(None, text, "COLUMN", "such as years at risk; its logarithm is an offset")
     data_format: str | None = one_of(None, FORMATS, "default: from the file's content and name")
     encoding: str | None = option(None, text, "NAME", "of a file with no byte-order mark, such as cp1252")
     index_base: int | None = one_of(None, (0, 1), "LIBSVM: the first index (default: 0 if 0 occurs)")

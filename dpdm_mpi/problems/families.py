@@ -6,7 +6,7 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.roles import SEVERAL_CLASSES, TWO_CLASSES, Domain, Target
-from dpdm_mpi.problems.family import Classifier, Deviance, Family, LogLink, Scores
+from dpdm_mpi.problems.family import Classifier, Deviance, Family, LogLink, PerRow, Scores
 
 
 def softmax(eta: Matrix) -> Matrix:
@@ -40,7 +40,7 @@ class Logistic(Classifier):
     def predict(self, eta: Vector) -> Matrix:
         return softmax(np.column_stack([np.zeros_like(eta), eta]))
 
-    def typical(self, y: Vector, classes: int) -> tuple[float, float]:
+    def typical(self, y: Vector, classes: int, offset: PerRow) -> tuple[float, float]:
         return 0.25, 2.0
 
 
@@ -69,7 +69,7 @@ class Multinomial(Classifier):
     def predict(self, eta: Matrix) -> Matrix:
         return softmax(eta)
 
-    def typical(self, y: Vector, classes: int) -> tuple[float, float]:
+    def typical(self, y: Vector, classes: int, offset: PerRow) -> tuple[float, float]:
         return 1 / classes, 2 * math.sqrt(classes)
 
     def slope_errors(self, eta: Matrix, y: Vector) -> Matrix:
@@ -117,9 +117,27 @@ class Poisson(LogLink):
         return "" if totals[1] else "every count that has any weight is 0"
 
 
+class Gamma(LogLink):
+    """loss = y/mean − log(y/mean) − 1, with mean = exp(eta)."""
+
+    target = Target(Domain("gamma regression needs a target above 0", lambda y: y > 0))
+    curvature_rate = 1.0
+
+    def losses(self, eta: Vector, y: Vector) -> Vector:
+        log_ratio = np.log(y) - eta
+        return np.expm1(log_ratio) - log_ratio
+
+    def slopes(self, eta: Vector, y: Vector) -> Vector:
+        return 1 - self.curvatures(eta, y)
+
+    def curvatures(self, eta: Vector, y: Vector) -> Vector:
+        return y * self.predict(-eta)
+
+
 FAMILIES: dict[str, Family] = {
     "logistic": Logistic(),
     "multinomial": Multinomial(),
     "ridge": LeastSquares(),
     "poisson": Poisson(),
+    "gamma": Gamma(),
 }

@@ -1,8 +1,8 @@
 """The contract of a family, which holds all that a loss means, and the bases that most families share.
 
-Throughout, `eta` is the rows' linear predictor Xz, `y` their targets and `w` their sample weights. All are
-(rows,), except that `eta` is (rows, classes) for several classes. The families themselves are in families.py.
-Neither module imports SciPy, because every command needs the families' names at start-up.
+Throughout, `eta` is the rows' linear predictor Xz + offset, `y` their targets and `w` their sample weights.
+All are (rows,), except that `eta` is (rows, classes) for several classes. The families themselves are in
+families.py. Neither module imports SciPy, because every command needs the families' names at start-up.
 """
 
 import math
@@ -14,8 +14,10 @@ import numpy as np
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.roles import NUMBERS, Target
 from dpdm_mpi.problems.auc import Histogram
+from dpdm_mpi.problems.offset_grid import OffsetGrid
 
 Scores = dict[str, Any]
+PerRow = Vector | float  # A number for each row, or one for all.
 
 
 class Tally(NamedTuple):
@@ -60,13 +62,17 @@ class Family(ABC):
         """The linear predictor that all rows start from. `totals` is `Shard.totals`."""
         return 0.0
 
+    def start_with_offset(self, tally: Tally) -> float:
+        """What is added to every row's offset at the start. NaN if the offsets overflow the loss."""
+        return 0.0
+
     def intercept_fault(self, totals: Vector) -> str:
         """Why an intercept would have no finite best value with these `Shard.totals`, if that is so."""
         return ""
 
-    def typical(self, y: Vector, classes: int) -> tuple[Vector | float, Vector | float]:
-        """Guesses at each row's loss″ and |eta| at the solution, from which the variables are scaled."""
-        return 1.0, y
+    def typical(self, y: Vector, classes: int, offset: PerRow) -> tuple[PerRow, PerRow]:
+        """Guesses at each row's loss″ and |Xz| at the solution, from which the variables are scaled."""
+        return 1.0, y - offset
 
     def slope_errors(self, eta: Vector, y: Vector) -> Vector:
         """How far rounding moves each row's loss′, in units of the unit roundoff."""
@@ -77,12 +83,18 @@ class Family(ABC):
         return np.zeros_like(y)
 
     @np.errstate(all="ignore")
-    def tally(self, eta: Matrix, y: Vector, w: Vector | None, bins: int = 512) -> Tally:
-        """The sums for the scores of these rows. `bins` limits the size of the histogram behind an AUC."""
+    def tally(
+        self, eta: Matrix, y: Vector, w: Vector | None, bins: int = 512, offset: Vector | None = None
+    ) -> Tally:
+        """The sums for the scores of these rows. `bins` limits the size of the histogram behind an AUC.
+
+        `eta` includes any `offset`. The constant model that the fit is compared with keeps that offset.
+        """
         w = np.ones(len(y)) if w is None else w
         rows, used = len(y), w > 0
         eta, y, w = eta[used], y[used], w[used]
-        return Tally(rows, float(w.sum()), w.dot(self.losses(eta, y)), self._statistics(eta, y, w, bins))
+        statistics = self._statistics(eta, y, w, bins, None if offset is None else offset[used])
+        return Tally(rows, float(w.sum()), w.dot(self.losses(eta, y)), statistics)
 
     @np.errstate(all="ignore")
     def join(self, a: Tally, b: Tally) -> Tally:
@@ -97,7 +109,7 @@ class Family(ABC):
         scores = {"rows": tally.rows, **_as_json({"loss": loss} | fitted)}
         return scores | {"constant": _as_json(constant)} if constant else scores
 
-    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> Any:
+    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int, offset: Vector | None) -> Any:
         return None
 
     def _joined(self, a: Tally, b: Tally) -> Any:
@@ -111,6 +123,14 @@ class Family(ABC):
 
 def _as_json(scores: Scores) -> dict[str, float | None]:
     return {name: float(value) if np.isfinite(value) else None for name, value in scores.items()}
+
+
+class _NullModel(NamedTuple):
+    """The best constant prediction for some rows, after `Deviance.without_offset`."""
+
+    mean: float
+    weight: float
+    loss: float  # Σw·loss
 
 
 class Deviance(Family):
@@ -128,22 +148,35 @@ class Deviance(Family):
         """What to report, given the mean deviance and the share of the null deviance that is explained."""
         return {"deviance": deviance, "d2": explained}
 
-    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> tuple[float, float]:
-        return self._null_model(y, w)
+    def without_offset(self, y: Vector, w: Vector, offset: Vector) -> tuple[Vector, Vector]:
+        """Targets and weights whose weighted loss at any eta is that of these rows at eta + offset."""
+        return y - offset, w
 
-    def _null_model(self, y: Vector, w: Vector) -> tuple[float, float]:
-        """The mean target, and the summed loss of predicting it."""
+    @np.errstate(all="ignore")
+    def start_with_offset(self, tally: Tally) -> float:
+        null = tally.statistics
+        if not np.isfinite([*null, tally.loss]).all():
+            return math.nan
+        return float(np.nan_to_num(self.link(null.mean), neginf=0.0))
+
+    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int, offset: Vector | None) -> _NullModel:
+        return (
+            self._null_model(y, w) if offset is None else self._null_model(*self.without_offset(y, w, offset))
+        )
+
+    def _null_model(self, y: Vector, w: Vector) -> _NullModel:
         mean = w.dot(y) / (w.sum() or 1.0)
         missed = (y != mean) & (w > 0)  # The link may be infinite at a mean on the edge of the domain.
-        return mean, w[missed].dot(self.losses(self.link(np.full(missed.sum(), mean)), y[missed]))
+        losses = self.losses(self.link(np.full(missed.sum(), mean)), y[missed])
+        return _NullModel(mean, w.sum(), w[missed].dot(losses))
 
-    def _joined(self, a: Tally, b: Tally) -> tuple[float, float]:
-        means, within = np.transpose([a.statistics, b.statistics])
-        mean, between = self._null_model(means, np.array([a.weight, b.weight]))
-        return mean, within.sum() + between
+    def _joined(self, a: Tally, b: Tally) -> _NullModel:
+        means, weights, within = np.transpose([a.statistics, b.statistics])
+        between = self._null_model(means, weights)
+        return between._replace(loss=within.sum() + between.loss)
 
     def _scores(self, loss: float, tally: Tally) -> tuple[Scores, Scores]:
-        null = np.maximum(tally.statistics[1], 0.0) / tally.weight
+        null = np.maximum(tally.statistics.loss, 0.0) / tally.weight
         return self.named_scores(2 * loss, 1 - loss / null), {"loss": null} | self.named_scores(2 * null, 0)
 
 
@@ -162,11 +195,17 @@ class LogLink(Deviance):
         weight, total = totals
         return math.log(total / weight) if total else 0.0
 
-    def typical(self, y: Vector, classes: int) -> tuple[Vector, Vector]:
-        # A fitted mean lies between the row's target and the average, which is kept above 0.
-        average = y.sum() / max(len(y), 1)
-        eta = np.log((y + (average or 1e-6)) / 2)
-        return self.curvatures(eta, y), np.abs(eta) + 1
+    def without_offset(self, y: Vector, w: Vector, offset: Vector) -> tuple[Vector, Vector]:
+        # This holds if the variance is a power of the mean, as it is in all Tweedie families.
+        exposure = self.predict(offset)
+        return y / exposure, w * self.curvatures(offset, exposure) / self.curvatures(np.zeros(1), np.ones(1))
+
+    def typical(self, y: Vector, classes: int, offset: PerRow) -> tuple[Vector, Vector]:
+        # A fitted mean lies between the row's target and the constant model's, which is kept above 0.
+        exposure = self.predict(np.broadcast_to(offset, len(y)))
+        rate = y.sum() / (exposure.sum() or 1.0)
+        eta = np.log((y + (rate or 1e-6) * exposure) / 2)
+        return self.curvatures(eta, y), np.abs(eta - offset) + 1
 
     def slope_errors(self, eta: Vector, y: Vector) -> Vector:
         return self.curvatures(eta, y) * (np.abs(eta) + 1)  # The exponential is itself rounded.
@@ -176,6 +215,7 @@ class _ClassCounts(NamedTuple):
     right: float  # The weight of the rows whose class is predicted.
     totals: Vector  # The weight of each class.
     histogram: Histogram | None  # For two classes only.
+    offsets: OffsetGrid | None
 
 
 class Classifier(Family):
@@ -190,25 +230,36 @@ class Classifier(Family):
         """The position of each row's predicted class among the columns of `predict`."""
         return eta.argmax(axis=1) if self.target.several else (eta > 0).astype(np.intp)
 
-    def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int) -> _ClassCounts:
+    def start_with_offset(self, tally: Tally) -> float:
+        return float(np.nan_to_num(tally.statistics.offsets.best_intercept(self.slopes)))
+
+    def _statistics(
+        self, eta: Matrix, y: Vector, w: Vector, bins: int, offset: Vector | None
+    ) -> _ClassCounts:
         if self.target.several:
             actual, classes, histogram = y.astype(np.intp), eta.shape[1], None
         else:
             actual, classes, histogram = (y > 0).astype(np.intp), 2, Histogram.of(eta, y, w, bins)
         right = w.dot(self.likeliest(eta) == actual)
-        return _ClassCounts(right, np.bincount(actual, w, classes).astype(float), histogram)
+        offsets = None if offset is None else OffsetGrid.of(offset, y, w)
+        return _ClassCounts(right, np.bincount(actual, w, classes).astype(float), histogram, offsets)
 
     def _joined(self, a: Tally, b: Tally) -> _ClassCounts:
         one, other = a.statistics, b.statistics
         histogram = one.histogram and one.histogram.join(other.histogram)
-        return _ClassCounts(one.right + other.right, one.totals + other.totals, histogram)
+        offsets = one.offsets and one.offsets.join(other.offsets)
+        return _ClassCounts(one.right + other.right, one.totals + other.totals, histogram, offsets)
 
     def _scores(self, loss: float, tally: Tally) -> tuple[Scores, Scores]:
-        right, totals, histogram = tally.statistics
+        right, totals, histogram, offsets = tally.statistics
         shares = totals / tally.weight
         fitted = {"accuracy": np.float64(right) / tally.weight}
         constant = {"loss": 0 - (shares * np.log(shares + (shares == 0))).sum(), "accuracy": shares.max()}
         if histogram:
             fitted["auc"], fitted["auc_error"] = histogram.auc()
             constant["auc"] = 0.5
+        if offsets:  # Its predictions differ from row to row, and only their loss is known.
+            constant = {
+                "loss": offsets.total(self.losses, offsets.best_intercept(self.slopes)) / tally.weight
+            }
         return fitted, constant

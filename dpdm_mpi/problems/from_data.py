@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from dpdm_mpi.arrays import Mask, Vector
 from dpdm_mpi.comm.collectives import Collectives, Pending
 from dpdm_mpi.data.arrays import Arrays, share
 from dpdm_mpi.data.load import load, load_like
-from dpdm_mpi.data.roles import WEIGHT
+from dpdm_mpi.data.roles import OFFSET_ROLES, WEIGHT, offset_of
 from dpdm_mpi.data.schema import Schema, Shard, class_name
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.problems.column_scaling import find_scaling
@@ -36,6 +37,7 @@ class Rows:
     read: Callable[[], Arrays]
     adapt: Callable[[ProblemSpec, Shard], tuple[ProblemSpec, Shard]] = lambda spec, shard: (spec, shard)
     parameters: object = None  # What `adapt` depends on, which must be the same on all ranks.
+    offsets: frozenset[str] = frozenset()  # The names of the OFFSET_ROLES for which this rank has an array.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Dataset:
     held_out: Shard | None
     fingerprint: Pending[str]
     nodes: int
+    start: float  # The value of Xz that all rows start from.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +81,7 @@ class DataProblem(Problem):
             return super().find_scaling(world)
         columns = self.schema.columns
         one_hot = [column.categories is not None for column in columns for _ in column.feature_names()]
-        start = 0.0 if self.spec.intercept else self.spec.family.start(self.dataset.shard.totals)
+        start = 0.0 if self.spec.intercept else self.dataset.start
         return find_scaling(
             self.objective, world, set(np.flatnonzero(one_hot).tolist()), start, not self.term
         )
@@ -102,8 +105,9 @@ class DataProblem(Problem):
 
     def scores(self, w: Vector, world: Collectives) -> dict[str, Pending[Any]]:
         def queued(design: Design, z: Vector, shard: Shard) -> Pending[Any]:
-            family = self.spec.family
-            own = family.tally(design.times(z), shard.targets, shard.weights)
+            family, offset = self.spec.family, offset_of(shard.columns)
+            eta = design.times(z) if offset is None else design.times(z) + offset
+            own = family.tally(eta, shard.targets, shard.weights, offset=offset)
             return world.later(own, family.join, family.scores)
 
         data = self.dataset
@@ -117,17 +121,19 @@ def data_problem(spec: ProblemSpec, world: Collectives, rows: Rows | None = None
     """Read this rank's rows, from `spec.data` unless `rows` is given, and build its problem. Collective."""
     target = spec.family.target
     if rows:
-        world.require_alike({"the model's parameters": rows.parameters})
-        spec, shard = rows.adapt(spec, share(rows.read, target, world))
+        spec, shard = rows.adapt(spec, _shared(rows, spec, world))
     else:
+        _refuse_idle_offsets(spec, [role.name for role in OFFSET_ROLES if getattr(spec.data, role.name)])
         shard = load(spec.data, world, target)
     _refuse_degenerate(spec, shard)
     # The test file is read now, so that a fault in it does not come to light after a long solve.
     held_out = None if spec.test is None else load_like(spec.test, spec.data, shard.schema, world, target)
     X = shard.features
     parts = (X.data, X.indices, X.indptr) if sp.issparse(X) else (X,)
-    targets, *other_columns = shard.columns.values()
-    fingerprint = digest(world, targets, *parts, *other_columns)
+    other_columns = [] if shard.weights is None else [shard.weights]
+    if (offset := offset_of(shard.columns)) is not None:
+        other_columns.append(offset[:, None])  # The shape tells it from sample weights of the same values.
+    fingerprint = digest(world, shard.targets, *parts, *other_columns)
     if (weights := shard.weights) is not None and not weights.all():
         # A row without weight must not cause an overflow, or count against a separation.
         shard = shard.map_rows(lambda values: values[weights > 0])
@@ -136,7 +142,46 @@ def data_problem(spec: ProblemSpec, world: Collectives, rows: Rows | None = None
         design.standardize(world, shard.weights)
     notes = shard.notes + (held_out.notes if held_out else ())
     shard = dataclasses.replace(shard, features=None, notes=notes)
-    return _problem(spec, Dataset(design, shard, held_out, fingerprint, world.size))
+    return _problem(
+        spec, Dataset(design, shard, held_out, fingerprint, world.size, _start(spec, shard, world))
+    )
+
+
+def _shared(rows: Rows, spec: ProblemSpec, world: Collectives) -> Shard:
+    """The arrays as a shard, which has the same kinds of offset on every rank. Collective."""
+    world.require_alike({"the model's parameters": rows.parameters})
+    anywhere: Pending[frozenset[str]] = world.later(rows.offsets, operator.or_)
+    shard = share(rows.read, spec.family.target, world)
+    names = sorted(anywhere.value)
+    if not names:
+        return shard
+    _refuse_idle_offsets(spec, names)
+    with world.shared_errors():
+        if len(shard.targets) and (lacking := sorted(anywhere.value - rows.offsets)):
+            raise InputError(f"is given on some ranks, but not on rank {world.rank}", setting=lacking[0])
+    empty = {role: np.zeros(0) for role in OFFSET_ROLES if role.name in names and role not in shard.columns}
+    # A file to predict on must have these columns, each under its role's name.
+    schema = dataclasses.replace(shard.schema, details=shard.schema.details | {name: name for name in names})
+    return dataclasses.replace(shard, columns=shard.columns | empty, schema=schema)
+
+
+def _refuse_idle_offsets(spec: ProblemSpec, names: list[str]) -> None:
+    if names and spec.family.target.several:
+        cause = "it would move every class's linear predictor alike, which changes no probability"
+        raise InputError(f"does not apply to {spell('problem', spec.problem)}: {cause}", setting=names[0])
+
+
+def _start(spec: ProblemSpec, shard: Shard, world: Collectives) -> float:
+    """`Dataset.start`. With offsets it is the best intercept, which takes a reduction. Collective."""
+    family, offset = spec.family, offset_of(shard.columns)
+    if offset is None:
+        return family.start(shard.totals)
+    own = family.tally(offset, shard.targets, shard.weights, offset=offset)
+    start = world.combine(own, family.join, family.start_with_offset)
+    if math.isnan(start):
+        advice = f"for an amount such as years at risk or a population, use {spell('exposure')}"
+        raise InputError(f"is so large in some rows that the loss overflows; {advice}", setting="offset")
+    return start
 
 
 def _refuse_degenerate(spec: ProblemSpec, shard: Shard) -> None:
@@ -160,7 +205,8 @@ def _objective(spec: ProblemSpec, dataset: Dataset, centred: bool = True) -> Lin
     weight = 1.0 if shard.weights is None else shard.weights
     if spec.loss_scale_in_force != "sum":
         weight, reg = weight / (np.broadcast_to(weight, design.count).sum() or 1), spec.reg
-    return linear_model(spec.family, design, shard.targets, weight, reg, len(shard.schema.classes), centred)
+    classes, offset = len(shard.schema.classes), offset_of(shard.columns)
+    return linear_model(spec.family, design, shard.targets, weight, reg, classes, centred, offset)
 
 
 def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
@@ -170,6 +216,7 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
         "intercept": spec.intercept,
         "standardized": spec.standardize,
         "weighted": WEIGHT in shard.columns,
+        **{f"with {role.plural}": role in shard.columns for role in OFFSET_ROLES},
     }
     extras = "".join(f", {word}" for word in used if used[word])
     partition = "a file a rank" if "{rank}" in spec.data.path else spec.data.partition
@@ -185,7 +232,7 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
     if names and schema.classes:
         names = tuple(f"{class_name(label)}: {name}" for label in schema.classes for name in names)
     x0 = np.zeros(f.dim)
-    x0[f.intercepts] = spec.family.start(shard.totals)
+    x0[f.intercepts] = dataset.start
     return DataProblem(
         spec,
         x0,

@@ -30,15 +30,16 @@ def linear_model(
     reg: float = 0.0,
     classes: int = 1,
     centred: bool = True,
+    offset: Vector | None = None,
 ) -> LinearModel:
-    """The objective for any family. `classes` and `centred` apply only to one that takes several classes."""
+    """The objective for any family. One of several classes takes `classes` and `centred`, but no `offset`."""
     if family.target.several:
         return MulticlassModel(family, design, targets, weight, reg, classes, centred)
-    return LinearModel(family, design, targets, weight, reg)
+    return LinearModel(family, design, targets, weight, reg, offset)
 
 
 class LinearModel(Objective):
-    """f_i(z) = Σ weight·loss(aᵀz, y) + (reg/2)‖z‖² over the rows a. An intercept is not penalised.
+    """f_i(z) = Σ weight·loss(aᵀz + offset, y) + (reg/2)‖z‖² over the rows a. No intercept is penalised.
 
     `weight` is one number for all rows, or a positive number for each row. z holds `copies` sets of
     coefficients, one after another, and the penalty's arrays describe one set. This class has one set.
@@ -48,9 +49,16 @@ class LinearModel(Objective):
     copies = 1
 
     def __init__(
-        self, family: Family, design: Design, targets: Vector, weight: float | Vector, reg: float
+        self,
+        family: Family,
+        design: Design,
+        targets: Vector,
+        weight: float | Vector,
+        reg: float,
+        offset: Vector | None = None,
     ) -> None:
         self.family, self.design, self.targets, self.weight = family, design, targets, weight
+        self.offset = offset
         self.dim = self.copies * design.dim
         self.penalty = np.full(design.dim, reg)
         self.penalty[design.width :] = 0
@@ -67,9 +75,17 @@ class LinearModel(Objective):
     def _weights(self) -> Vector:
         return np.broadcast_to(self.weight, self.design.count)
 
+    def predictor(self, x: Vector) -> Matrix:
+        """The rows' linear predictor, with their offsets, as a new array."""
+        eta = self.design.times(x)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
     def typical(self) -> tuple[Vector, Vector | float]:
         """Guesses at each row's weighted loss″, and at the size of its linear predictor."""
-        curvatures, sizes = self.family.typical(self.targets, self.copies)
+        offset = 0.0 if self.offset is None else self.offset
+        curvatures, sizes = self.family.typical(self.targets, self.copies, offset)
         return self._weights * curvatures, sizes
 
     def rescaled(self, scaling: Scaling) -> LinearModel:
@@ -87,7 +103,7 @@ class LinearModel(Objective):
 
     def gradient(self, x: Vector) -> Vector:
         ACTIVITY.gradients += 1
-        slopes = self.family.slopes(self.design.times(x), self.targets)
+        slopes = self.family.slopes(self.predictor(x), self.targets)
         slopes *= self.weight
         g = self.design.transposed_times(slopes)
         g += self._penalty_times(x)
@@ -95,7 +111,7 @@ class LinearModel(Objective):
 
     def _curvatures(self, x: Vector) -> Vector:
         """Each row's weighted loss″."""
-        return self.weight * self.family.curvatures(self.design.times(x), self.targets)
+        return self.weight * self.family.curvatures(self.predictor(x), self.targets)
 
     def hessian_operator(self, x: Vector) -> Operator:
         design, weights = self.design, self._curvatures(x)
@@ -114,6 +130,7 @@ class LinearModel(Objective):
         sample = copy.copy(self)
         sample.design, sample.targets = self.design.sample(rows), self.targets[rows]
         sample.weight = count / sampled * self._weights[rows]
+        sample.offset = None if self.offset is None else self.offset[rows]
         H = sample.hessian(x)
         np.fill_diagonal(H, np.maximum(H.diagonal(), self.hessian_diagonal(x)))
         return H
@@ -129,8 +146,10 @@ class LinearModel(Objective):
         return rate * self.design.longest_row if 0 < rate < math.inf else rate
 
     def gradient_noise(self, x: Vector, g: Vector) -> Vector:
-        eta = self.design.times(x)
+        eta = self.predictor(x)
         errors = self.family.slope_errors(eta, self.targets)
+        if self.offset is not None:  # Xz may be far larger than eta, if it cancels the offset.
+            errors = np.hypot(errors, self.family.curvatures(eta, self.targets) * self.offset)
         # Each addition rounds a partial sum, which grows as the root of the number of terms.
         variances = 4 * errors**2 + (1 + self.design.count / 6) * self.family.slopes(eta, self.targets) ** 2
         summed = [self.design.gram_diagonal(self.weight**2 * own) for own in np.atleast_2d(variances.T)]

@@ -17,6 +17,17 @@ _REGRESSION_SETTINGS = ("reg", "loss_scale", "intercept", "standardize", "test")
 _KINDS = f"quadratic, {', '.join(FAMILIES)} or MODULE:FUNCTION"
 
 
+def _instead_of(name: str) -> str:
+    """What to give in place of an unknown problem. Other packages' names for a model get its settings."""
+    ridge, unpenalised, l1 = spell("problem", "ridge"), spell("reg", 0), spell("l1")
+    least_squares = f"ordinary least squares is {ridge} with {unpenalised}"
+    known = dict.fromkeys(("linear", "ols", "leastsquares", "gaussian", "normal"), least_squares) | {
+        "lasso": f"the lasso is {ridge} with {unpenalised} and a penalty in {l1}",
+        "elasticnet": f"the elastic net is {ridge} with penalties in {spell('reg')} and {l1}",
+    }
+    return known.get("".join(filter(str.isalpha, name.lower())), f"choose {_KINDS}")
+
+
 @dataclass(frozen=True)
 class ProblemSpec(Options):
     """Problem"""
@@ -41,7 +52,7 @@ class ProblemSpec(Options):
         super().__post_init__()
         object.__setattr__(self, "problem", self.problem or ("logistic" if self.data else "quadratic"))
         if self.problem not in ("quadratic", *FAMILIES) and ":" not in self.problem:
-            raise InputError(f"unknown {spell('problem')} {self.problem!r}; choose {_KINDS}")
+            raise InputError(f"unknown {spell('problem')} {self.problem!r}; {_instead_of(self.problem)}")
         if self.preset not in (None, "quadratic") and self.problem == "quadratic":
             advice = f"name its data file with {spell('data')}"
             raise InputError(f"{spell('preset', self.preset)} holds settings only; {advice}")

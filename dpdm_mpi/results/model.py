@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.data.roles import ROLE_NAMES
+from dpdm_mpi.data.roles import OFFSET_ROLES, ROLE_NAMES, Role
 from dpdm_mpi.data.schema import Column, LabelMap, Schema
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.problems.families import FAMILIES
@@ -21,7 +21,8 @@ from dpdm_mpi.results.folder import MODEL, SOLUTION, SUMMARY, WEIGHTS, read_summ
 from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.textio import plain_number
 
-FORMAT_VERSION = 1
+# Version 2 adds offsets. Only a model that has them is marked so, since older releases would ignore them.
+FORMAT_VERSION = 2
 _READING = ("missing", "encoding", "separator", "decimal", "sheet", *ROLE_NAMES)
 
 
@@ -33,12 +34,20 @@ class Model:
     reading: dict[str, Any]  # The data options of the fit that apply to other files too.
     coefficients: Vector
 
+    @property
+    def offset_roles(self) -> list[Role]:
+        """The roles whose columns are part of the linear predictor, so that a prediction needs them."""
+        return [role for role in OFFSET_ROLES if self.reading[role.name]]
+
 
 def write_model(folder: Path, spec: ProblemSpec, schema: Schema) -> None:
     reading = {name: getattr(spec.data, name) for name in _READING}
+    if schema.format == "arrays":  # The settings name no columns then, and the schema has names for them.
+        reading |= {role.name: schema.details.get(role.name) for role in OFFSET_ROLES}
     own = {"problem": spec.problem, "intercept": spec.intercept, "coefficients": SOLUTION, "reading": reading}
     own["schema"] = {key: value for key, value in dataclasses.asdict(schema).items() if key != "predicting"}
-    write_json(folder / MODEL, {"format_version": FORMAT_VERSION, **own})
+    version = FORMAT_VERSION if any(reading[role.name] for role in OFFSET_ROLES) else 1
+    write_json(folder / MODEL, {"format_version": version, **own})
 
 
 def read_model(folder: Path) -> tuple[Model, Summary]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.arrays import Matrix
+from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.data.pieces import Piece, applicable_options, pieces
-from dpdm_mpi.data.roles import LABEL, WEIGHT
+from dpdm_mpi.data.roles import LABEL, WEIGHT, offset_of
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.problems.design import Design
@@ -61,13 +61,17 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
             writer.writerow(["prediction", *(f"probability_{model.schema.class_names[k]}" for k in order)])
             most = _CELLS_AT_ONCE // (len(order) + 1)
             for piece in pieces(spec, model.schema, family.target, most, notes):
+                piece, offset = _with_offset(model, spec, piece, rows)
                 eta = Design(piece.features, model.intercept).times(model.coefficients)
+                eta = eta if offset is None else eta + offset
                 writer.writerows(_lines(model, order, eta, piece))
                 rows, blank = rows + len(eta), blank + int((~piece.usable).sum())
                 scored = piece.usable & np.isfinite([*piece.columns.values()]).all(axis=0)
                 if scored.any():
                     y, w = piece.columns[LABEL][scored], piece.columns[WEIGHT][scored]
-                    own = family.tally(eta[scored], y, w, _AUC_BINS)
+                    own = family.tally(
+                        eta[scored], y, w, _AUC_BINS, None if offset is None else offset[scored]
+                    )
                     found = family.join(found, own) if found else own
     except OSError as error:
         raise InputError(f"cannot write to {spell('out')} {out}: {error.strerror}") from error
@@ -77,6 +81,19 @@ def predict(run: Path, data: str, out: Path, warn: Callable[[str], None], **read
     if found and (unscored := rows - blank - found.rows):
         said.append(f"not scored: {counted(unscored, 'row')} whose label or weight is missing or unknown")
     return Predicted(rows, family.scores(found) if found else None, tuple(said))
+
+
+def _with_offset(model: Model, spec: DataSpec, piece: Piece, rows_before: int) -> tuple[Piece, Vector | None]:
+    """The piece, in which a row that lacks an offset is not usable, and its offsets if the model has any."""
+    columns = {role: piece.columns[role] for role in model.offset_roles}
+    for role, values in columns.items():
+        lacking = piece.usable & np.isnan(values)
+        if lacking.any() and spec.missing != "drop":
+            cell = f"row {rows_before + lacking.argmax() + 1} has no usable {model.reading[role.name]!r}"
+            fix = f"{spell('missing', 'drop')} leaves such a row's prediction empty"
+            raise InputError(f"{spec.path}: {cell}: {role.domain.rule}; {fix}")
+        piece = piece._replace(usable=piece.usable & ~lacking)
+    return piece, offset_of(columns)
 
 
 def _order(model: Model) -> list[int]:
