@@ -154,7 +154,7 @@ def test_bad_input_is_named_and_nothing_is_written(predict, fits, tmp_path):
     assert "line 3: 3 cells" in predict("kind", "size,town\n1,west\n1,west,2\n")
     assert "is not a folder" in predict("absent", TABLE) and "no summary.json" in predict(tmp_path, TABLE)
     copy = shutil.copytree(fits / "kind", tmp_path / "copy")
-    for text, words in (('{"format_version": 2}', "upgrade"), ("[", "model.json is damaged")):
+    for text, words in (('{"format_version": 99}', "upgrade"), ("[", "model.json is damaged")):
         (copy / "model.json").write_text(text)
         assert words in predict(copy, TABLE)
     with pytest.raises(dpdm_mpi.InputError, match="is an input"):
