@@ -49,10 +49,7 @@ class Topology(Graph):
 
     def matrix(self) -> Matrix:
         """Return W as a dense matrix."""
-        W = np.diag(self.self_weights)
-        i, j = self.edges.T
-        W[i, j] = W[j, i] = self.edge_weights
-        return W
+        return self.adjacency(self.edge_weights).toarray() + np.diag(self.self_weights)
 
     def record(self) -> dict[str, Any]:
         """Return everything that is needed to rebuild the topology, as JSON values."""

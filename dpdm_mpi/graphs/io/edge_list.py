@@ -8,7 +8,7 @@ import re
 
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.graph import Graph
-from dpdm_mpi.graphs.io.labels import canonical, from_labelled, is_number, node_names
+from dpdm_mpi.graphs.io.labels import canonical, from_labelled, is_number, is_numbering, node_names
 from dpdm_mpi.graphs.io.table import Row, Table, usual_width
 from dpdm_mpi.textio import listed, quoted
 
@@ -123,13 +123,8 @@ def _ambiguous_first_row(table: Table, reading: str, other: str = "an edge") -> 
 
 def _titles(header: Row, rows: list[Row], width: int) -> list[str]:
     """Return a title for each column. R writes no title above its row numbers, so an empty one is added."""
-    short = len(header.cells) == width - 1 and _first_column_numbers_rows(rows)
+    short = len(header.cells) == width - 1 and is_numbering([row.cells[0] for row in rows])
     return ["", *header.cells] if short else header.cells
-
-
-def _first_column_numbers_rows(rows: list[Row]) -> bool:
-    start = rows[0].cells[0] == "1"
-    return all(row.cells[0] == str(k) for k, row in enumerate(rows, start))
 
 
 def _columns(table: Table, header: Row | None, rows: list[Row], width: int) -> tuple[int, int]:
@@ -148,7 +143,7 @@ def _columns(table: Table, header: Row | None, rows: list[Row], width: int) -> t
         if len(titles) == width == 3 and not header.cells[0]:
             return 1, 2
     table.require_width(rows, width)
-    numbered = _first_column_numbers_rows(rows) and _later_columns_form_graph(rows)
+    numbered = is_numbering([row.cells[0] for row in rows]) and _later_columns_form_graph(rows)
     if width > 3:
         left = 1 if numbered else _likeliest_first_end(rows, width)
         fix = f"name the two that hold the nodes, as in {file.using(f'columns={left + 1}+{left + 2}')}"

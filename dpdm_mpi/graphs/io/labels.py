@@ -20,6 +20,11 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def is_numbering(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in (0, 1))
+
+
 def canonical(label: str) -> str:
     """Write a whole number in one way, so that 01, 1.0 and 1e0 become 1. Other labels are unchanged."""
     if is_number(label) and (value := Decimal(label)) == int(value):

@@ -10,7 +10,7 @@ import numpy as np
 
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import MAX_NODES
-from dpdm_mpi.graphs.io.labels import canonical, is_number, node_names
+from dpdm_mpi.graphs.io.labels import canonical, is_number, is_numbering, node_names
 from dpdm_mpi.graphs.io.options import GraphFile
 from dpdm_mpi.graphs.io.table import Row, Table
 from dpdm_mpi.textio import FileError, listed, quoted
@@ -161,22 +161,17 @@ def find_layout(table: Table) -> Layout | None:
         names = len(set(top)) == len(top) and all(_is_text(cell) or number(cell) % 1 == 0 for cell in top)
         if header == "yes" or ((len(first) < width or _is_text(first[0])) and (names or _is_text(top[0]))):
             return Layout(inner, top, side)
-        if width > 3 and top == side and _is_numbering(top):
+        if width > 3 and top == side and is_numbering(top):
             fix = f"use {table.file.using('header=yes')} if they are names, or header=no"
             raise table.file.fault(f"the first row and column could be names or entries; {fix}", rows[0].line)
     if len(first) != width or (not first[0] and len(rows) != width):
         return None
     if header != "no" and len(rest) == width:
-        named = header == "yes" or all(map(_is_text, first)) or (width > 2 and _is_numbering(first))
+        named = header == "yes" or all(map(_is_text, first)) or (width > 2 and is_numbering(first))
         return Layout(rest, top=first) if named else None
     if header != "yes" and len(rows) == width - 1 and all(map(_is_text, [first[0], *side])):
         return Layout([Row(rows[0].line, first[1:]), *inner], side=[first[0], *side])
     return Layout(rows) if header != "yes" and len(rows) == width else None
-
-
-def _is_numbering(cells: list[str]) -> bool:
-    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
 
 
 def read_square(table: Table) -> Square:
@@ -198,7 +193,7 @@ def read_square(table: Table) -> Square:
     top = _labels(file, layout.top, (table.rows[0].line,) * len(lines))
     side = _labels(file, layout.side, lines)
     # R writes V1, V2... where there are no names.
-    if top == [f"V{k + 1}" for k in range(len(lines))] and _is_numbering(side or ["0"]):
+    if top == [f"V{k + 1}" for k in range(len(lines))] and is_numbering(side or ["0"]):
         top = side = []
     if top and side:
         column = {label: k for k, label in enumerate(top)}

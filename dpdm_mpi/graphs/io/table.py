@@ -19,7 +19,8 @@ _QUOTED = re.compile(r'"[^"]*"')
 # Matches a comment at the end of a line, in group 1. Not every # starts a comment: "Room #2" is a name.
 _TRAILING_COMMENT = re.compile(r'"[^"]*"|(\s#(?:\s.*)?$|(?<=[\d}])\s+#.*)')
 _ATTRIBUTES = re.compile(r"""[\s,;|](?:\{(['"].*)?\}|"\{('.*)\}")$""")
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|([^\s"]\S*)|(")')
+# Matches a quoted cell, in group 1, or else the white space between two cells.
+_QUOTED_OR_SPACE = re.compile(r'(?<!\S)("(?:[^"]|"")*")|\s+')
 
 
 class Row(NamedTuple):
@@ -95,10 +96,8 @@ def _split(file: GraphFile, number: int, line: str, separator: str) -> list[str]
     try:
         if '"' not in line:
             cells = line.split(None if separator == " " else separator)
-        elif separator == " ":
-            cells = _split_on_spaces(line)
         else:
-            tight = re.sub(rf'" +(?={re.escape(separator)})', '"', line)
+            tight = _without_padding(line, separator)
             cells = next(csv.reader([tight], delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error:
         raise file.fault("a quotation mark is not closed, or text follows it", number) from None
@@ -108,11 +107,11 @@ def _split(file: GraphFile, number: int, line: str, separator: str) -> list[str]
     return cells
 
 
-def _split_on_spaces(line: str) -> list[str]:
-    found = _WORD.findall(line)
-    if any(stray for _, _, stray in found):
-        raise csv.Error
-    return [quoted.replace('""', '"') or plain for quoted, plain, _ in found]
+def _without_padding(line: str, separator: str) -> str:
+    """Remove the white space beside quoted cells that the csv module would refuse."""
+    if separator == " ":
+        return _QUOTED_OR_SPACE.sub(lambda match: match[1] or " ", line)
+    return re.sub(rf'" +(?={re.escape(separator)})', '"', line)
 
 
 def _count_titles(rows: list[Row]) -> int:
