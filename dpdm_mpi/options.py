@@ -97,7 +97,11 @@ def truth(value: Any) -> bool:
 
 
 def number(
-    kind: type, at_least: float | None = None, above: float | None = None, parse: bool = True
+    kind: type,
+    at_least: float | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    parse: bool = True,
 ) -> Converter:
     """Return a converter to a finite int or float within the limits. It accepts text only if `parse`."""
 
@@ -111,6 +115,8 @@ def number(
             raise ValueError(f"at least {at_least:g}")
         if above is not None and value <= above:
             raise ValueError(f"above {above:g}")
+        if below is not None and value >= below:
+            raise ValueError(f"below {below:g}")
         return value
 
     return convert

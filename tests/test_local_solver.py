@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 from dpdm_mpi.comm.activity import ACTIVITY
+from dpdm_mpi.errors import InputError
+from dpdm_mpi.methods.baselines.admm import ADMM
 from dpdm_mpi.methods.baselines.local_solver import LocalSolver
 from dpdm_mpi.numerics.dense_limits import LOCAL_HESSIAN
 from dpdm_mpi.problems.custom import Custom
@@ -41,3 +43,9 @@ def test_a_singular_or_indefinite_hessian_still_leads_to_a_minimiser(grad):
     start = np.array([0.1, -0.2])
     y, g = LocalSolver().argmin(Custom(grad, 2), 0.0, np.zeros(2), start, grad(start), 1e-12)
     assert np.abs(g).max() < 1e-11 and 0.5 < np.abs(y).max() < 2
+
+
+@pytest.mark.parametrize("setting", ["local_tol", "relaxation"])
+def test_a_share_of_one_is_refused(setting):
+    with pytest.raises(InputError, match=f"{setting} must be below 1, not 1.0"):
+        ADMM(**{setting: 1.0})

@@ -19,12 +19,6 @@ from dpdm_mpi.options import Options, duration, number, one_of, option, rate, sw
 from dpdm_mpi.plugins import load_object
 
 
-def _probability(value: Any) -> float:
-    if (share := number(float, 0)(value)) >= 1:
-        raise ValueError("below 1")
-    return share
-
-
 def _schedule(value: Any) -> Any:
     if callable(value) or isinstance(value, LinkFile):
         return value
@@ -58,7 +52,7 @@ class Network(Options):
         None, _slow_node, "RANK:FACTOR", "make one rank's steps take so many times as long"
     )
     link_loss: float = option(
-        0.0, _probability, "Q", "each link is down in an iteration with this probability"
+        0.0, number(float, 0, below=1), "Q", "each link is down in an iteration with this probability"
     )
     link_schedule: Any = option(None, _schedule, "FILE|MODULE:FUNCTION", "the links up in each iteration")
     link_seed: int = option(0, number(int, 0), "S", "of lost links and jitter (default 0)")

@@ -31,6 +31,7 @@ def parameter(
     *,
     above: float | None = None,
     at_least: float | None = None,
+    below: float | None = None,
     tune: bool = False,
 ) -> Any:
     """Declare a setting of a `Method`, which becomes a keyword of `solve` and a flag of the command.
@@ -45,6 +46,8 @@ def parameter(
         The setting's description in ``dpdm --help``.
     above, at_least : float, optional
         A strict and an inclusive lower limit. A value that violates one raises `InputError`.
+    below : float, optional
+        A strict upper limit.
     tune : bool, default False
         Whether `tune` searches this setting when the user names no settings to search.
 
@@ -71,7 +74,7 @@ def parameter(
     Traceback (most recent call last):
     dpdm_mpi.errors.InputError: alpha must be above 0, not 0
     """
-    metadata = {"help": help, "above": above, "at_least": at_least, "tune": tune}
+    metadata = {"help": help, "above": above, "at_least": at_least, "below": below, "tune": tune}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -277,8 +280,8 @@ class Method(ABC):
             value = getattr(self, field.name)
             kind = {"int": int, "float": float}.get(type_name(field))
             if value is not AUTO and kind:
-                limits = field.metadata.get("at_least"), field.metadata.get("above")
-                converted(field.name, value, number(kind, *limits, parse=False))
+                limits = {name: field.metadata.get(name) for name in ("at_least", "above", "below")}
+                converted(field.name, value, number(kind, **limits, parse=False))
 
     def filled(self: M, **values: Any) -> M:
         """Return a copy in which the settings that are still AUTO take the given values."""

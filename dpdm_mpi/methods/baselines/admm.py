@@ -30,11 +30,7 @@ class ADMM(SolvesLocally):
     stands_loss: ClassVar[bool] = True
 
     penalty: float = parameter(AUTO, "c, the penalty on each edge", above=0, tune=True)
-    relaxation: float = parameter(0.9, "a, below 1; 0.5 is plain ADMM", above=0)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.require_below_one("relaxation")
+    relaxation: float = parameter(0.9, "a, below 1; 0.5 is plain ADMM", above=0, below=1)
 
     def prepare(self, job: JobInfo) -> "ADMM":
         if self.penalty is not AUTO:

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.errors import InputError
 from dpdm_mpi.methods.base import Method, parameter
 from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.numerics.newton import Newton, Point
@@ -25,16 +24,8 @@ _CG_ACCURACY = 0.01
 class SolvesLocally(Method):
     # The first residual vanishes as the method converges, so the limit is exact whatever the share.
     local_tol: float = parameter(
-        1e-3, "the share of its first residual that a local solve may leave", above=0
+        1e-3, "the share of its first residual that a local solve may leave", above=0, below=1
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.require_below_one("local_tol")
-
-    def require_below_one(self, name: str) -> None:
-        if (value := getattr(self, name)) >= 1:
-            raise InputError(f"must be below 1, not {value}", setting=name)
 
 
 @dataclass
