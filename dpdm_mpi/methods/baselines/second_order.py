@@ -30,12 +30,6 @@ class State:
     inverse: Matrix | None = None  # Upper triangle; kept only where the Hessian does not depend on x.
 
 
-def _advance(node: Node, state: State, d: Vector, alpha: float) -> None:
-    state.x += d
-    state.u = node.net.disagreement("x", state.x)
-    state.q = daxpy(state.u, state.q, a=alpha)
-
-
 def _shifted_inverse(f: Objective, state: State, shift: float) -> Operator:
     """r ↦ (∇²f_i(x) + shift·I)⁻¹r, or NaN where that matrix is not positive definite.
 
@@ -79,6 +73,13 @@ class SecondOrder(Method):
     def init(self, node: Node) -> State:
         return State(node.x0.copy(), node.net.disagreement("x", node.x0), node.v0.copy())
 
+    def _primal_dual_step(self, node: Node, state: State, shift: float, terms: int) -> None:
+        """A Newton step with ∇²f_i + shift·I and so many terms of the series, and then the dual ascent."""
+        r = daxpy(state.u, corrected_gradient(node, state.x, state.q), a=self.alpha)
+        state.x += series_direction(node.net, _shifted_inverse(node.f, state, shift), r, self.alpha, terms)
+        state.u = node.net.disagreement("x", state.x)
+        state.q = daxpy(state.u, state.q, a=self.alpha)
+
     def _require_hessian(self, job: JobInfo) -> None:
         # Forming a Hessian takes a second array of its size.
         job.require(16 * job.dim**2, "the local Hessian", "use a first-order or limited-memory method")
@@ -104,9 +105,8 @@ class ESOM(SecondOrder):
         return f"reconstruction, K = {self.terms}, exact Hessians"
 
     def step(self, node: Node, state: State) -> None:
-        r = daxpy(state.u, corrected_gradient(node, state.x, state.q), a=self.alpha)
-        solve = _shifted_inverse(node.f, state, self.epsilon + 2 * self.alpha * (1 - node.net.self_weight))
-        _advance(node, state, series_direction(node.net, solve, r, self.alpha, self.terms), self.alpha)
+        shift = self.epsilon + 2 * self.alpha * (1 - node.net.self_weight)
+        self._primal_dual_step(node, state, shift, self.terms)
 
 
 @dataclass(frozen=True)
@@ -128,5 +128,4 @@ class NewtonTracking(SecondOrder):
         return "exact Hessians"
 
     def step(self, node: Node, state: State) -> None:
-        r = daxpy(state.u, corrected_gradient(node, state.x, state.q), a=self.alpha)
-        _advance(node, state, _shifted_inverse(node.f, state, self.epsilon)(-r), self.alpha)
+        self._primal_dual_step(node, state, self.epsilon, terms=0)
