@@ -3,10 +3,8 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +13,13 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import distances
 from dpdm_mpi.graphs.topology import Topology
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _FORMATS = ("png", "svg", "pdf")
 _MAX_LABELLED_NODES = 100
-# On larger graphs networkx's layouts take time in proportion to N², or stall in an eigensolver.
-_MAX_NETWORKX_LAYOUT_NODES = 1000
+_MAX_RIMMED_NODES = 1000  # A rim would hide the tiny nodes of a larger graph.
+_MAX_SPRING_LAYOUT_NODES = 300  # Each step of that layout takes time in proportion to N².
 _MDS_PIVOTS = 50  # The number of nodes whose distances `_mds_layout` uses.
 
 
@@ -36,31 +37,44 @@ def draw(topology: Topology, path: Path) -> bytes:
     if kind not in _FORMATS:
         raise InputError(f"cannot draw to {path}: end the name in .png, .svg or .pdf")
     require_matplotlib("drawing needs")
-    from matplotlib import rc_context
+    name = topology.name if len(topology.name) <= 60 else f"...{topology.name[-57:]}"
+    weights = topology.edge_weights
+    facts = (
+        f"N = {topology.size}, edges {len(weights)}, diameter {topology.diameter}, κ_g = {topology.kappa:.4g}"
+    )
+    shares = weights / weights.max(initial=0)
+    widths = min(2.5, 25 / math.sqrt(len(weights) or 1)) * (0.15 + 0.85 * shares)
+    figure = graph_figure(topology, layout(topology), f"{name}\n{facts}", linewidths=widths, colors="#7b8794")
+    return encode(figure, kind, dpi=150)
+
+
+def graph_figure(topology: Topology, points: Matrix, title: str, **edge_style: Any) -> "Figure":
+    """Draw the nodes at these points, and the edges as the axes' first collection, in matplotlib's style."""
     from matplotlib.collections import LineCollection
     from matplotlib.figure import Figure
 
-    n, weights = topology.size, topology.edge_weights
-    points = layout(topology)
-    figure = Figure(figsize=(7, 7), dpi=150, layout="constrained")
+    figure = Figure(figsize=(7, 7), layout="constrained")
     axes = figure.add_subplot(aspect="equal", xlim=(-1.2, 1.2), ylim=(-1.2, 1.2))
     axes.set_axis_off()
-    if len(weights):
-        widths = min(2.5, 25 / math.sqrt(len(weights))) * (0.15 + 0.85 * weights / weights.max())
-        axes.add_collection(LineCollection(list(points[topology.edges]), linewidths=widths, colors="#7b8794"))
-    diameter = min(26, 150 / math.sqrt(n))
-    # A rim would hide the tiny nodes of a large graph.
-    rim = "white" if n <= _MAX_NETWORKX_LAYOUT_NODES else "none"
-    axes.scatter(points[:, 0], points[:, 1], s=diameter**2, color="#1f5f99", edgecolors=rim, zorder=2)
-    if n <= _MAX_LABELLED_NODES:
+    axes.set_title(title, parse_math=False)
+    axes.add_collection(LineCollection(list(points[topology.edges]), **edge_style))
+    diameter = min(26, 150 / math.sqrt(topology.size))
+    rim = "white" if topology.size <= _MAX_RIMMED_NODES else "none"
+    axes.scatter(points[:, 0], points[:, 1], s=diameter**2, color="#1f5f99", edgecolors=rim, zorder=2.5)
+    if topology.size <= _MAX_LABELLED_NODES:
         _label_nodes(axes, topology, points, diameter)
-    name = topology.name if len(topology.name) <= 60 else f"...{topology.name[-57:]}"
-    facts = f"N = {n}, edges {len(weights)}, diameter {topology.diameter}, κ_g = {topology.kappa:.4g}"
-    axes.set_title(f"{name}\n{facts}", parse_math=False)
-    data = io.BytesIO()
-    # With a fixed salt and no date, the same graph always gives the same bytes.
-    with rc_context({"svg.hashsalt": "dpdm"}), without_glyph_warnings():
-        figure.savefig(data, format=kind, metadata={"CreationDate" if kind == "pdf" else "Date": None})
+    return figure
+
+
+def encode(figure: "Figure", kind: str, dpi: int) -> bytes:
+    """Return the figure in a file format. With a fixed salt and no date, it always gives the same bytes."""
+    from matplotlib import rc_context
+
+    data, no_date = io.BytesIO(), {"CreationDate" if kind == "pdf" else "Date": None}
+    with rc_context({"svg.hashsalt": "dpdm"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(data, format=kind, dpi=dpi, metadata=no_date)
+    figure.set_layout_engine("none")  # Layout is half of the work, and the next format can reuse it.
     return data.getvalue()
 
 
@@ -89,13 +103,6 @@ def _has_glyphs(text: str) -> bool:
     return all(font.get_char_index(ord(letter)) for letter in text)
 
 
-@contextmanager
-def without_glyph_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
-
-
 def _aligned_with_axes(points: Matrix, edges: np.ndarray) -> Matrix:
     """Rotate a layout so that its edges are as nearly horizontal or vertical as possible, as in a grid."""
     z = points @ [1, 1j]
@@ -111,25 +118,20 @@ def layout(topology: Topology) -> Matrix:
     import networkx as nx
 
     n = topology.size
-    if n > _MAX_NETWORKX_LAYOUT_NODES:
-        if topology.diameter > 40:
-            return _aligned_with_axes(_mds_layout(topology), topology.edges)
-        return _shell_layout(topology)
-    G = nx.empty_graph(n)
-    G.add_edges_from(topology.edges.tolist())
+    circle = np.array(list(nx.circular_layout(range(n)).values()), np.float64)
     # In a dense graph all distances are alike, and a circle keeps edges from passing through nodes.
     if n <= 3 or len(topology.edges) > n * (n - 1) / 4:
-        return np.array(list(nx.circular_layout(G).values()), np.float64)
-    if n <= 300:
+        return circle
+    if n > _MAX_SPRING_LAYOUT_NODES and topology.diameter <= 2 * math.log2(n):  # As short as a binary tree.
+        return _shell_layout(topology)
+    points = _mds_layout(topology)
+    if n <= _MAX_SPRING_LAYOUT_NODES:
         # Started from a circle, the spring layout can leave a grid twisted. So it starts from the MDS layout,
         # with a small circle added to separate nodes that coincide there.
-        start = _mds_layout(topology) + 0.05 * np.array(list(nx.circular_layout(G).values()))
-        places = nx.kamada_kawai_layout(G, pos=dict(enumerate(start)))
-    elif topology.diameter > 15:
-        places = nx.spectral_layout(G)
-    else:
-        places = nx.spring_layout(G, seed=0)
-    return _aligned_with_axes(np.array([places[rank] for rank in range(n)], np.float64), topology.edges)
+        G = nx.from_scipy_sparse_array(topology.adjacency())
+        places = nx.kamada_kawai_layout(G, pos=dict(enumerate(points + 0.05 * circle)))
+        points = np.array([places[rank] for rank in range(n)], np.float64)
+    return _aligned_with_axes(points, topology.edges)
 
 
 def _mds_layout(topology: Topology) -> Matrix:

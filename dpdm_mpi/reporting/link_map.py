@@ -3,14 +3,12 @@
 import math
 from typing import Any
 
-import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
 from dpdm_mpi.emulation.link import Link
-from dpdm_mpi.reporting.drawing import layout
+from dpdm_mpi.reporting.drawing import graph_figure, layout
 from dpdm_mpi.studies.critical_path import CriticalPath
 
 _MAX_LABELLED_EDGES = 40
@@ -32,29 +30,23 @@ def _link_label(link: Link) -> str:
 
 def link_map(path: CriticalPath, title: str) -> Figure:
     graph, points = path.graph, layout(path.graph)
-    figure = Figure((7, 6), layout="constrained")
-    axes = figure.add_subplot(aspect="equal", xlim=(-1.15, 1.15), ylim=(-1.15, 1.15))
-    axes.set_axis_off()
-    axes.set_title(title, parse_math=False)
+    shading = {"array": path.edge_seconds, "cmap": "cividis_r", "clim": (0, None)}
+    figure = graph_figure(graph, points, title, linewidths=3, **shading)
+    (axes,) = figure.axes
     ends = points[graph.edges]
     legend = {}
     if path.edge is not None:
         axes.add_line(Line2D(*ends[path.edge].T, zorder=0, **_SLOWEST_LINK_STYLE))
         legend["sets the pace of the method's rounds"] = Line2D([], [], **_SLOWEST_LINK_STYLE)
-    lines = LineCollection(
-        list(ends), array=path.edge_seconds, cmap="cividis_r", linewidths=3, clim=(0, None)
-    )
-    axes.add_collection(lines)
     if path.edge_seconds.any():
-        figure.colorbar(lines, shrink=0.7, label="seconds that the method's messages take on the link")
+        figure.colorbar(
+            axes.collections[0], shrink=0.7, label="seconds that the method's messages take on the link"
+        )
     (branch,) = axes.plot(*points[path.branch].T, **_SLOWEST_BRANCH_STYLE)
     legend["the slowest way to rank 0, for set-up and stopping"] = branch
-    axes.scatter(points[:, 0], points[:, 1], s=min(260, 5000 / graph.size), color="#1f5f99", zorder=3)
     if len(ends) <= _MAX_LABELLED_EDGES:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
-        for (x, y), link in zip(np.mean(ends, axis=1), path.links, strict=True):
+        for (x, y), link in zip(ends.mean(axis=1), path.links, strict=True):
             axes.text(x, y, _link_label(link), size=6.5, ha="center", va="center", bbox=box, zorder=4)
-        for rank, (x, y) in enumerate(points):
-            axes.text(x, y, str(rank), color="white", ha="center", va="center_baseline")
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=2)
     return figure

@@ -1,7 +1,6 @@
 """The figures of a report, sized for the text width of a journal page. Needs matplotlib."""
 
 import dataclasses
-import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -19,7 +18,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.reporting import styles
-from dpdm_mpi.reporting.drawing import without_glyph_warnings
+from dpdm_mpi.reporting.drawing import encode
 from dpdm_mpi.reporting.framing import Framing
 from dpdm_mpi.reporting.grouping import Curve, Group, ParameterSweep
 from dpdm_mpi.reporting.styles import Style
@@ -75,14 +74,6 @@ _MAX_LABEL_LENGTH = 40
 def look() -> AbstractContextManager[None]:
     """Return a context with the report's matplotlib settings. Make and encode figures inside it."""
     return matplotlib.rc_context(_RC_PARAMS)
-
-
-def encode(figure: Figure, kind: str, dpi: int) -> bytes:
-    data = io.BytesIO()
-    with without_glyph_warnings():
-        figure.savefig(data, format=kind, dpi=dpi)
-    figure.set_layout_engine("none")  # Layout is half of the work, and the next format can reuse it.
-    return data.getvalue()
 
 
 def save(figure: Figure, stem: Path, dpi: int) -> bytes:
