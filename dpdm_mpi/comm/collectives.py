@@ -257,10 +257,10 @@ class Collectives(AbstractContextManager["Collectives"]):
         return result
 
     def release(self) -> None:
-        """Return once rank 0 has called this. Its messages are empty, and come after the result."""
+        """Wait without a time limit until rank 0 has called this. The messages are empty, and not counted."""
         assert self.comm is not None
         if self.tree.parent is not None:
-            sleep_until(self.comm.Irecv(bytearray(), self.tree.parent, TREE_TAG).Test)
+            sleep_until(self.comm.Irecv(bytearray(), self.tree.parent, TREE_TAG).Test, unlimited=True)
         for child in self.tree.children:
             self.comm.Send(b"", child, TREE_TAG)
 

@@ -14,7 +14,7 @@ def stream_to_root(world: Collectives, value: Any, consume: Callable[[Iterator[A
     """Collective. Rank 0's `consume` must take all the values; every rank returns once it has returned.
 
     A rank sends only when its parent asks, and one message at a time, so no rank holds more than a few.
-    An empty message asks a child for its values, marks the end of them, or lets a child go.
+    An empty message asks a child for its values, or marks the end of them.
     """
     world.complete()
     comm, tree = world.comm, world.tree
@@ -41,6 +41,4 @@ def stream_to_root(world: Collectives, value: Any, consume: Callable[[Iterator[A
             with ACTIVITY.waiting("a collective call"):
                 sleep_until(comm.Issend(message, tree.parent, TREE_TAG).Test)
         comm.Send(b"", tree.parent, TREE_TAG)
-        next_message(tree.parent, unlimited=True)
-    for child in tree.children:
-        comm.Send(b"", child, TREE_TAG)
+    world.release()
