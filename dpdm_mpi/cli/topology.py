@@ -15,7 +15,7 @@ from dpdm_mpi.graphs.spec import GraphSpec, default_source
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.options import converted, number
 from dpdm_mpi.reporting.drawing import draw
-from dpdm_mpi.results.files import atomically
+from dpdm_mpi.results.files import write_named_file
 from dpdm_mpi.system.launcher import launched_by
 
 _MAX_LISTED_RANKS = 64
@@ -59,7 +59,7 @@ def run(given: dict[str, Any]) -> int:
         if path.exists() and not args.overwrite and not _written_by_another_task(path, data):
             raise InputError(f"{path} exists; choose another name, or pass --overwrite")
     for path, data in files.items():
-        _write(path, data)
+        write_named_file(path, data)
     if args.json:
         extras = {"degrees": topology.degrees.tolist(), "notes": list(topology.notes)}
         print(json.dumps(topology.record() | extras, allow_nan=False))
@@ -82,15 +82,6 @@ def _written_by_another_task(path: Path, data: bytes) -> bool:
     """Whether another task wrote this same file, as happens when srun gives all tasks the same command."""
     launch = launched_by()
     return bool(launch and launch.size > 1 and path.is_file() and path.read_bytes() == data)
-
-
-def _write(path: Path, data: bytes) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomically(path, "wb", shared=True) as file:
-            file.write(data)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _describe(topology: Topology, written: list[Path]) -> str:

@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, get_args, get_origin
 
+from dpdm_mpi.errors import InputError
+
 
 @contextmanager
 def atomically(path: Path, mode: str = "w", shared: bool = False) -> Iterator[IO[Any]]:
@@ -37,6 +39,16 @@ def atomically(path: Path, mode: str = "w", shared: bool = False) -> Iterator[IO
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def write_named_file(path: Path, data: bytes) -> None:
+    """Write a file that the user has named, and make its folder. A failure is then bad input."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomically(path, "wb", shared=True) as file:
+            file.write(data)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -21,7 +21,7 @@ from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.dpdm import DPDM
 from dpdm_mpi.options import Options, duration, number, option, rate, text
 from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.results.files import atomically, write_json
+from dpdm_mpi.results.files import write_json, write_named_file
 from dpdm_mpi.results.folder import read_summary
 from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.studies.critical_path import critical_path, graph_of
@@ -103,7 +103,7 @@ def _unequal(
     same_graph = np.array_equal(graph.edges, topology.edges)
     if name:
         measured = time_links(session.world, topology, request.network, request.max_bytes)
-        session.world.from_root(lambda: _write_links(Path(name), costs_text(topology, measured)))
+        session.world.from_root(lambda: write_named_file(Path(name), costs_text(topology, measured).encode()))
         tables |= {name: measured} if same_graph else {}
     if file := request.predict_links or (request.network.links if same_graph else None):
         tables[file.path] = file.costs(graph, request.network.link or here)
@@ -116,14 +116,6 @@ def _unequal(
         }
         for name, path in paths.items()
     }
-
-
-def _write_links(path: Path, content: str) -> None:
-    try:
-        with atomically(path) as file:
-            file.write(content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
 def _probe(request: CalibrateRequest, session: Session, rounds: Rounds) -> Summary:
