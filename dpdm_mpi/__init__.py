@@ -10,6 +10,8 @@ Routine Listings
 ----------------
 load, solve, Result
     Read this rank's share of a problem, and solve the problem.
+cross_validate
+    Choose the penalty of a regression, and fit all rows with it.
 predict
     Apply a stored fit to new rows.
 compare, tune, report
@@ -45,7 +47,7 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dpdm_mpi.api import Result, compare, load, predict, report, solve, tune
+    from dpdm_mpi.api import Result, compare, cross_validate, load, predict, report, solve, tune
     from dpdm_mpi.methods.base import AUTO, Method, Node, parameter
     from dpdm_mpi.methods.theory import guarantee
 
@@ -56,6 +58,7 @@ __all__ = [
     "Node",
     "Result",
     "compare",
+    "cross_validate",
     "guarantee",
     "load",
     "parameter",

@@ -10,6 +10,7 @@ import warnings
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,8 @@ from dpdm_mpi.comm import Comm
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.job import solve as solver
 from dpdm_mpi.job.python_calls import LoadedProblem, load_problem, requesting
-from dpdm_mpi.job.session import Listener
+from dpdm_mpi.job.run import Solution
+from dpdm_mpi.job.session import Listener, Session
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.options import texts
 from dpdm_mpi.results.files import to_json
@@ -78,6 +80,43 @@ class Result:
     local_x: Vector = field(repr=False)
     history: dict[str, Vector] = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """What `cross_validate` returns. All but ``fit.local_x`` is the same on every rank.
+
+    Attributes
+    ----------
+    l1, reg : float
+        The penalties with the least held-out loss. They are NaN if no setting has a loss.
+    success : bool
+        Whether every fit converged.
+    fit : Result or None
+        The fit to all rows with those penalties, or None if no setting has a loss.
+    failures : list of str
+        For each setting at which some fit did not converge, the reason. Such a setting's loss is NaN.
+    table : dict of ndarray of shape (settings,)
+        The columns of cv.csv: "l1", "reg", "loss", "loss_se" and "nonzero".
+    path : ndarray of shape (settings, p)
+        The coefficients of the fit to all rows at each setting.
+
+    Examples
+    --------
+    >>> import dpdm_mpi
+    >>> problem = dpdm_mpi.load(([[1.0], [2.0], [3.0]], [2.0, 4.0, 6.0]), problem="ridge")
+    >>> chosen = dpdm_mpi.cross_validate(problem, reg=[0, 14], folds=3)
+    >>> chosen.success, chosen.path.round(6).tolist()
+    (True, [[2.0], [1.0]])
+    """
+
+    l1: float
+    reg: float
+    success: bool
+    fit: Result | None
+    failures: list[str]
+    table: dict[str, Vector] = field(repr=False)
+    path: np.ndarray = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -205,9 +244,14 @@ def solve(
     recorder = _Recorder()
     with requesting(solver.parse, grad, comm, options, recorder) as (request, session):
         done = solver.solve(request, session, _hook(callback) if callback else None)
-        table = session.world.from_root(
-            lambda: read_history(done.folder / HISTORY) if done.folder and done.resumed else recorder.table()
-        )
+        return _result(done, recorder, session)
+
+
+def _result(done: Solution, recorder: "_Recorder", session: Session) -> Result:
+    """Collective, since only rank 0 has the history."""
+    table = session.world.from_root(
+        lambda: read_history(done.folder / HISTORY) if done.folder and done.resumed else recorder.table()
+    )
     summary = done.summary
     return Result(
         x=done.x,
@@ -218,6 +262,73 @@ def solve(
         local_x=done.local_x,
         history=dict(zip(Row._fields, table.T.copy(), strict=True)),
         summary=to_json(summary),
+    )
+
+
+def cross_validate(
+    problem: LoadedProblem | str | None = None, *, comm: Comm | None = None, **options: Any
+) -> CrossValidation:
+    """Choose the penalty of a regression by its loss on held-out rows, and fit all rows with the best one.
+
+    Parameters
+    ----------
+    problem : LoadedProblem or str, optional
+        What `load` returned. If the option `data` names a file instead, this is the name of the loss.
+    comm : mpi4py.MPI.Intracomm, optional
+        As for `solve`.
+    **options
+        The flags of ``dpdm cv``, which are those of a fit and these:
+
+        l1, reg : float, sequence of float or "auto"
+            The L1 and the L2 penalties to try. Two lists make a grid. With neither, `reg` is "auto".
+        folds : int or "sites", default 5
+            Row i of the whole table is in fold ``i % folds``. With "sites", each rank's rows are a fold.
+        path_length : int, optional
+            How many penalties "auto" stands for. The default is 20, or 8 in a grid.
+        fold_tol : float, default 1e-7
+            The tolerance of every fit but the final one.
+
+    Returns
+    -------
+    CrossValidation
+
+    Warns
+    -----
+    UserWarning
+        On rank 0, if a fit does not converge, or if the best setting is at an end of the path.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dpdm_mpi
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 20))
+    >>> y = 3 * X[:, 0] + rng.standard_normal(100)
+    >>> problem = dpdm_mpi.load((X, y), problem="ridge")
+    >>> chosen = dpdm_mpi.cross_validate(problem, l1=[1000, 30, 0.1], reg=0)
+    >>> chosen.l1, chosen.table["nonzero"].tolist()
+    (30.0, [0, 1, 20])
+    >>> np.flatnonzero(chosen.fit.x).tolist()
+    [0]
+    """
+    from dpdm_mpi.reporting.cv_figure import draw_into
+    from dpdm_mpi.studies.cv import request as cv_request
+    from dpdm_mpi.studies.cv import study
+
+    if isinstance(problem, str):
+        options["problem"], problem = problem, None
+    if options.get("reference") is None:
+        options["reference"] = "none"
+    recorder = _Recorder()
+    with requesting(cv_request.parse, problem, comm, options, recorder) as (request, session):
+        outcome = study.cross_validate(request, session)
+        done = outcome.solution
+        fit = _result(done, recorder, session) if done else None
+        if done and done.folder:
+            session.world.from_root(partial(draw_into, done.folder, outcome.curves, recorder))
+    l1, reg = outcome.best or (np.nan, np.nan)
+    return CrossValidation(
+        l1, reg, outcome.success, fit, outcome.failures, outcome.curves.table, outcome.path
     )
 
 

@@ -27,6 +27,7 @@ from dpdm_mpi.version import __version__
 
 BAD_INPUT = 2
 _PARALLEL_COMMANDS = {
+    "cv": "choose the penalty by cross-validation",
     "compare": "several methods on one problem, in a table",
     "choose": "which method is quickest on which network",
     "tune": "search a method's settings",

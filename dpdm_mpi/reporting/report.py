@@ -10,10 +10,12 @@ from dpdm_mpi.emulation.link_files import LinkFile
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.session import Listener
 from dpdm_mpi.options import number, option, text
+from dpdm_mpi.reporting.cv_figure import cv_figure
 from dpdm_mpi.reporting.drawing import require_matplotlib
 from dpdm_mpi.reporting.framing import Framing
 from dpdm_mpi.reporting.grouping import Group, groups_of, sweeps_of
 from dpdm_mpi.reporting.page import SIGNATURE, Section, page
+from dpdm_mpi.results.cv_files import Curves, read_curves
 from dpdm_mpi.results.files import atomically
 from dpdm_mpi.results.records import find_records
 from dpdm_mpi.studies.costs import Costs
@@ -71,8 +73,12 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
         _prepare_folder(out, listener)
         with plots.look():
             for group, stem in zip(groups, stems, strict=False):
+                pictures = []
+                for k, curves in enumerate(_cross_validations(group, listener)):
+                    name = f"{stem}-cv-{k + 1}" if k else f"{stem}-cv"
+                    pictures.append(("cross-validation", save(cv_figure(curves), name)))
                 errors = plots.convergence(group, layout)
-                pictures = [("convergence", save(errors, f"{stem}-convergence"))]
+                pictures.append(("convergence", save(errors, f"{stem}-convergence")))
                 if figure := plots.breakdown(group, headings):
                     pictures.append(("time breakdown", save(figure, f"{stem}-time")))
                 for k, (label, path) in enumerate(_critical_paths(group, layout.links).items()):
@@ -90,6 +96,16 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
         raise InputError(f"cannot write the report to {out}: {error.strerror}") from error
     listener.on_note("page", str(out / PAGE))
     return out / PAGE
+
+
+def _cross_validations(group: Group, listener: Listener) -> list[Curves]:
+    found = []
+    for curve in group.curves:
+        try:
+            found.append(read_curves(curve.record.path))
+        except InputError as error:
+            listener.on_warning(f"left out: {error}")
+    return [curves for curves in found if curves]
 
 
 def _critical_paths(group: Group, file: LinkFile | None) -> dict[str, CriticalPath]:

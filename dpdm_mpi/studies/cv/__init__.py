@@ -1,0 +1,1 @@
+"""Cross-validation over a path of penalties; see docs/cross-validation.md."""
