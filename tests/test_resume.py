@@ -3,11 +3,15 @@
 import json
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 from batches import assert_refused, batch
 from kills import bits, survive_kills
 from support import dpdm, started, summary, wait_for
+
+from dpdm_mpi import InputError
+from dpdm_mpi.results.identity import require_same
 
 FLAGS = ("--dim", 8, "--cond", 10, "--method", "dpdm")
 
@@ -112,3 +116,8 @@ def test_a_newer_format_is_refused_untouched(stopped):
 def test_seeded_kills_resume_to_the_same_bits(tmp_path):
     kills, in_checkpoints = survive_kills(tmp_path, kills=4, seed=1)
     assert kills == 4 and in_checkpoints >= 1
+
+
+def test_a_setting_that_a_release_lacked_counts_as_a_change():
+    with pytest.raises(InputError, match=r"l1 0\.0, which is now 1"):
+        require_same({"ranks": 2}, {"ranks": 2, "l1": 1}, Path("run"), ())

@@ -4,7 +4,7 @@ import dataclasses
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
+from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.comm.streaming import stream_to_root
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.job.job import Job
@@ -26,12 +27,15 @@ from dpdm_mpi.job.total import RankCosts, rank_costs, with_total
 from dpdm_mpi.loop.driver import Hooks, Progress
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
+from dpdm_mpi.problems.probes import Probes, beside_start, has_user_functions, probe
 from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.files import atomically, from_json, to_json, write_json
 from dpdm_mpi.results.folder import SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
 from dpdm_mpi.results.history import Row, deciding_row
 from dpdm_mpi.results.summary import RankSummary, Seconds, Summary
 from dpdm_mpi.results.trace import Timeline, earliest, write_trace
+
+_Prober = Callable[[Vector], dict[str, Pending[Probes]]]
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,10 @@ def run(
     timings, to_tolerance = _earlier_repeats(job, method, settings)
     hooks = Hooks(on_rows, callback)
     saved = store.resumed if store else None
+    probes_at = _prober(job)
     if store:
         store.folder.begin(job.session.placement.processes, saved.history_bytes if saved else 0)
-        hooks = _storing(hooks, store, method, job)
+        hooks = _storing(hooks, store, method, job, probes_at)
     outcome = job.drive(method, settings, hooks)
 
     with np.errstate(all="ignore"):
@@ -69,6 +74,7 @@ def run(
         local_x = job.problem.to_original(own)
         x = job.problem.within_bounds(job.problem.to_original(outcome.x))
         scores = job.problem.scores(x, world)
+        probes = probes_at(job.problem.from_original(x)) if store else {}
 
     def conclude(reports: list[tuple[RankSummary, RankCosts]]) -> Summary:
         """On rank 0, between the halves of the job's last reduction."""
@@ -80,6 +86,8 @@ def run(
         }
         summary = summarize(job, method, settings, outcome, [rank for rank, _ in reports], **known)
         summary.seconds.setup = setup_seconds
+        if probes:
+            summary = dataclasses.replace(summary, probes={place: probes[place].value for place in probes})
         if timings:
             spread = spreads([*timings, summary.seconds])
             summary.timing.repeats = {"count": len(timings) + 1, "warmup": settings.warmup, **spread}
@@ -126,7 +134,22 @@ def _earlier_repeats(job: Job, method: Method, settings: RunSettings) -> tuple[l
     return timings[settings.warmup :], to_tolerance[settings.warmup :]
 
 
-def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job) -> Hooks:
+def _prober(job: Job) -> _Prober:
+    """A function that queues the probes of the user's functions, which are stored with an iterate x."""
+
+    @cache
+    def at_start() -> Pending[Probes]:
+        return probe(job.problem, beside_start(job.problem), job.world)
+
+    def probes_at(x: Vector) -> dict[str, Pending[Probes]]:
+        if not has_user_functions(job.problem):
+            return {}
+        return {"start": at_start(), "iterate": probe(job.problem, x, job.world, with_allowances=False)}
+
+    return probes_at
+
+
+def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job, probes_at: _Prober) -> Hooks:
     """The same hooks, which also write the history, save checkpoints, and restore the one to resume from."""
 
     def take_rows(rows: Sequence[Row]) -> None:
@@ -136,7 +159,10 @@ def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job) -> Hook
     def save(progress: Progress) -> None:
         scaled = job.start(method).scaled
         parts = {"reference": job.reference, "scaled": scaled, "scaling": vars(job.variables).get("scaling")}
-        store.save(progress.iteration, dataclasses.asdict(method), progress=progress, **parts)
+        x = job.variables.scaling.to_problem(progress.state.x) if scaled else progress.state.x
+        if probes := probes_at(x):
+            parts["probed_at"] = x
+        store.save(progress.iteration, dataclasses.asdict(method), probes, progress=progress, **parts)
 
     restore = partial(store.resumed.load, "progress") if store.resumed else None
     return Hooks(take_rows, hooks.callback, save, restore)

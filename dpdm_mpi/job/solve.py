@@ -7,23 +7,21 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.job.job import Job, build_job
+from dpdm_mpi.job.job import build_job
 from dpdm_mpi.job.request import JobSpec, Request
+from dpdm_mpi.job.resuming import resume
 from dpdm_mpi.job.run import Solution, run
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.methods.base import Preset
 from dpdm_mpi.methods.registry import MethodChoice
-from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.results.checkpoint import Checkpoints, Saved
-from dpdm_mpi.results.folder import NEW_FOLDER, SOLUTION
+from dpdm_mpi.results.checkpoint import Checkpoints
+from dpdm_mpi.results.folder import NEW_FOLDER
 
 
 def parse(given: dict[str, Any], size: int) -> Request:
@@ -62,15 +60,12 @@ def solve(
         job = build_job(request.job, session)
         store = Checkpoints(folder, world, partial(job.identity, asked)) if folder else None
         if store and output.resume:
-            finished = store.resume(settings.tol, settings.max_iter, listener.on_warning)
+            job, finished = resume(job, asked, store, settings)
             if finished:
-                path = store.folder.path
+                (summary, x), path = finished, store.folder.path
                 listener.on_note("resume", f"the run in {path} has finished, and is left as it is")
-                x = world.from_root(lambda: np.load(path / SOLUTION))
-                return Solution(finished, x, x.copy(), path, resumed=True)
+                return Solution(summary, x, x.copy(), path, resumed=True)
         saved = store.resumed if store else None
-        if saved:
-            job = _in_saved_variables(job, saved)
         method = dataclasses.replace(asked, **saved.method_settings) if saved else job.prepare(asked)
         listener.on_method(asked, method)
         job.announce(settings)
@@ -87,11 +82,3 @@ def solve(
         stoppable = session.command is not None or settings.checkpoints or output.resume
         with session.stop_request.while_solving() if stoppable else nullcontext():
             return run(job, method, settings, store, listener.on_rows, hook)
-
-
-def _in_saved_variables(job: Job, saved: Saved) -> Job:
-    """The job, set to work in the variables that the checkpoint's state is in."""
-    job = dataclasses.replace(job, unscaled=not saved.load("scaled", None))
-    if scaling := saved.load("scaling", Scaling(job.problem.x0)):
-        job.variables.scaling = scaling
-    return job

@@ -1,6 +1,7 @@
 """From a description of the problem to this rank's part of it."""
 
 import inspect
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,13 +59,16 @@ def custom_problem(spec: ProblemSpec, user: Custom, x0: Any, world: Collectives,
     """The problem of a user's gradient. Collective: a fault on any rank raises an InputError on all."""
     with world.shared_errors():
         objective, start = checked(user, x0, world.rank)
-    dims, away = zip(*world.allgather((objective.dim, bool(start.any()))), strict=True)
+    own = objective.dim, bool(start.any()), objective.has_hessian
+    dims, away, have_hessians = zip(*world.allgather(own), strict=True)
+    if not all(have_hessians):  # Exact and measured Hessians are summed in different ways.
+        objective = replace(objective, hess=None, hessp=None)
     for rank, dim in enumerate(dims):
         if dim != dims[0]:
             raise InputError(
                 f"ranks disagree on p: x0 has {dims[0]} entries on rank 0 and {dim} on rank {rank}"
             )
-    # The data behind a function cannot be seen, so the gradient at x0 stands in for it.
+    # The data behind a function cannot be seen, so the gradient at x0 stands in for it. probes.py sees more.
     fingerprint = digest(world, start, objective.gradient(start))
     identity = {"problem": name, "dim": objective.dim, "data": fingerprint}
     return Problem(spec, objective, start, f"{name}, p = {objective.dim}", identity, warm=any(away))

@@ -3,10 +3,16 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import PurePath
 from typing import Any, TypeVar
 
+import numpy as np
+
+from dpdm_mpi.problems.probes import differing
+from dpdm_mpi.results.folder import SOLUTION
 from dpdm_mpi.results.records import Record
 from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.studies.costs import Costs, costs_of
@@ -18,6 +24,8 @@ T = TypeVar("T")
 # These keys of a problem's record do not make it another problem. They say where a file was and how it was
 # read, while the key `data` is a fingerprint of the numbers themselves.
 _INCIDENTAL_KEYS = ("title", "source", "schema", "test")
+# Two solutions of one problem may differ by this multiple of their errors, which are partly estimates.
+_ERROR_MARGIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +83,40 @@ def _graph_key(record: Record) -> Any:
 
 
 def groups_of(records: Sequence[Record]) -> list[Group]:
-    return [_group(members) for members in _grouped_by(records, _problem_key)]
+    return [
+        _group(members) for alike in _grouped_by(records, _problem_key) for members in _by_functions(alike)
+    ]
+
+
+def _by_functions(records: list[Record]) -> list[list[Record]]:
+    """Split runs whose settings agree, where a user's gradient or prox was not the same in all."""
+    problem = records[0].summary.settings.problem if records[0].summary else {}
+    own_gradient = "data" in problem and "source" not in problem
+    if not (own_gradient or ", a prox" in problem.get("title", "")):
+        return [records]
+    groups: list[list[Record]] = []
+    # The runs of one comparison share their problem, so they stay together.
+    for runs in _grouped_by(records, lambda run: str(run.path.parent if "place" in run.study else run.path)):
+        for group in groups:
+            if not any(_functions_differ(*pair) for pair in product(runs, group)):
+                group += runs
+                break
+        else:
+            groups.append(runs)
+    return groups
+
+
+def _functions_differ(*runs: Record) -> bool:
+    """Whether two runs' functions differ beside their start, or have led them to different solutions."""
+    first, second = map(_summary, runs)
+    if first.probes and second.probes and differing(first.probes["start"], second.probes["start"]):
+        return True
+    if first.status == second.status == "converged":
+        with suppress(OSError, ValueError, EOFError):  # A report can be made without the solutions.
+            x, y = (np.load(run.path / SOLUTION) for run in runs)
+            gap = np.linalg.norm(x - y) / (np.linalg.norm(x) + 1)
+            return bool(gap > _ERROR_MARGIN * (first.error_limit + second.error_limit))
+    return False
 
 
 def _group(records: list[Record]) -> Group:

@@ -14,9 +14,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.results.files import atomically, write_json
+from dpdm_mpi.comm.collectives import Collectives, Pending
+from dpdm_mpi.errors import InputError
+from dpdm_mpi.problems.probes import Probes
+from dpdm_mpi.results.files import atomically, from_json, write_json
 from dpdm_mpi.results.folder import CHECKPOINTS, SUMMARY, RunFolder, read_summary
 from dpdm_mpi.results.identity import require_same
 from dpdm_mpi.results.migrations import FORMAT_VERSION, upgrade
@@ -36,6 +37,7 @@ class Saved:
     method_settings: dict[str, Any]
     history_bytes: int
     snapshot: dict[str, Any]
+    probes: dict[str, Probes]  # Of the user's functions, at the "start" and at the "iterate".
 
     def load(self, key: str, template: Any) -> Any:
         """Copy the value saved under `key` into a `template` of the same structure. A key loads only once."""
@@ -51,20 +53,26 @@ def _checksum(path: Path) -> int:
 
 
 class Checkpoints:
-    """The checkpoints of one run folder. `save` and `resume` are collective."""
+    """The checkpoints of one run folder. Its public methods are collective."""
 
     def __init__(self, folder: RunFolder, world: Collectives, identity: Callable[[], dict[str, Any]]) -> None:
         self.folder, self.world, self.identity = folder, world, identity
         self._root = folder.path / CHECKPOINTS
         self._own = f"rank-{world.rank:05d}.npz"
         self._previous: Path | None = None
-        self.resumed: Saved | None = None  # The checkpoint to go on from, once `resume` has found one.
+        self.resumed: Saved | None = None  # The checkpoint to go on from, in a run that is resumed.
 
     def _stored(self) -> list[Path]:
         """Return the checkpoints' folders, newest first."""
         return sorted(self._root.glob("[0-9]*"), reverse=True)
 
-    def save(self, iteration: int, method_settings: dict[str, Any], **values: Any) -> None:
+    def save(
+        self,
+        iteration: int,
+        method_settings: dict[str, Any],
+        probes: dict[str, Pending[Probes]],
+        **values: Any,
+    ) -> None:
         world = self.world
         directory = self._root / f"{iteration:010d}"
         directory.mkdir(parents=True, exist_ok=True)
@@ -78,6 +86,7 @@ class Checkpoints:
                 "written_by": __version__,
                 "iteration": iteration,
                 "identity": self.identity(),
+                "probes": {place: pending.value for place, pending in probes.items()},
                 "method_settings": method_settings,
                 "history_bytes": self.folder.sync_history(),
                 "checksums": checksums,
@@ -91,28 +100,16 @@ class Checkpoints:
             (path / self._own).unlink(missing_ok=True)
         self._previous = directory
 
-    def resume(self, tol: float, max_iter: int, warn: Callable[[str], None]) -> Summary | None:
-        """Return the summary of a stored run that has already done what is asked, if there is one.
-
-        Otherwise return None, with `self.resumed` set to the checkpoint to continue from, if there is one.
-        """
+    def summary(self) -> Summary | None:
+        """Return the folder's summary, if it has one. That of a different run raises InputError."""
         path = self.folder.path
         done = self.world.from_root(lambda: read_summary(path) if (path / SUMMARY).exists() else None)
         if done:
-            require_same(done.identity or {"method": "of another command"}, self.identity(), path)
-        if done and done.status == "interrupted":
-            done = None
-        if done:
-            tighter = done.status == "converged" and tol < done.tol
-            if max_iter <= done.iterations or not (tighter or done.reason == "iterations"):
-                return done
-        self.resumed = self._find(warn)
-        if done and not self.resumed:
-            advice = f"use another {spell('out')}, with {spell('x0', str(path))} for a warm start"
-            raise InputError(f"{path} holds a finished run and no checkpoint to take further; {advice}")
-        return None
+            stored = done.identity or {"method": "of another command"}
+            require_same(stored, self.identity(), path, (done.probes or {}).get("start", ()))
+        return done
 
-    def _find(self, warn: Callable[[str], None]) -> Saved | None:
+    def newest(self, warn: Callable[[str], None]) -> Saved | None:
         """Return the newest intact checkpoint. A checkpoint of a different run raises InputError."""
         world = self.world
         finished = world.from_root(lambda: [path for path in self._stored() if (path / _MANIFEST).exists()])
@@ -139,7 +136,12 @@ class Checkpoints:
             )
         if not manifest.keys() >= _MANIFEST_KEYS:
             return f"{_MANIFEST} is incomplete"
-        require_same(manifest["identity"], self.identity(), self.folder.path)
+        try:
+            manifest["probes"] = from_json(dict[str, Probes], manifest.get("probes", {}))
+        except ValueError:
+            return f"{_MANIFEST} is incomplete"
+        probed = manifest["probes"].get("start", ())
+        require_same(manifest["identity"], self.identity(), self.folder.path, probed)
         if self.folder.history_size() < manifest["history_bytes"]:
             return "history.csv ends before it"
         return manifest
@@ -155,4 +157,10 @@ class Checkpoints:
         with (directory / self._own).open("rb") as file:
             snapshot = read_snapshot(file)
         upgrade(manifest["format_version"], manifest, snapshot)
-        return Saved(manifest["iteration"], manifest["method_settings"], manifest["history_bytes"], snapshot)
+        return Saved(
+            manifest["iteration"],
+            manifest["method_settings"],
+            manifest["history_bytes"],
+            snapshot,
+            manifest["probes"],
+        )

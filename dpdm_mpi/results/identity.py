@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,16 @@ _HASHED_KEYS = {
     "x0": "another start point",
     "bounds or prox": "other bounds, or another prox",
     "link_schedule": "another schedule of links",
+}
+# The hash that stands for a user's function. It depends on rounding, so stored probes replace it.
+_HASH_OF_FUNCTION = {"gradient": "data", "prox": "bounds or prox"}
+# Release 0.1.0 lacked these settings, so its runs had these values.
+_BEFORE_THE_SETTINGS = {
+    "l1": 0.0,
+    "bounds or prox": None,
+    "wire_bits": 64,
+    "link_loss": 0.0,
+    "link_schedule": None,
 }
 
 
@@ -37,14 +48,19 @@ def _as_typed(value: object) -> object:
     return "given" if value is True else "not given" if value is None or value is False else value
 
 
-def require_same(stored: dict[str, Any], current: dict[str, Any], folder: Path) -> None:
+def require_same(
+    stored: dict[str, Any], current: dict[str, Any], folder: Path, probed: Iterable[str]
+) -> None:
     """Raise InputError at the first difference between a stored identity and the current one.
 
-    Only the stored keys are compared, so that a later release may add a setting.
+    Only the stored keys are compared, so that a later release may add a setting. `probed` names the user's
+    functions of which the folder holds probes, which the caller must compare.
     """
-    for key, stored_value in stored.items():
+    replaced = {_HASH_OF_FUNCTION[name] for name in probed}
+    lacking = {key: value for key, value in _BEFORE_THE_SETTINGS.items() if key not in stored}
+    for key, stored_value in (stored | lacking).items():
         current_value = current.get(key)
-        if stored_value == current_value:
+        if stored_value == current_value or key in replaced:
             continue
         if key == "ranks":
             difference = f"{stored_value} ranks, and this job has {current_value}"

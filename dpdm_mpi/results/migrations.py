@@ -36,8 +36,6 @@ def _from_version_1(manifest: Tree, snapshot: Tree) -> None:
     for kind in progress["accounts"]["rounds"].values():
         kind["bytes_sent"] = kind["messages"] * kind["message_bytes"]
         kind["path_bytes"] = kind["rounds"] * kind["message_bytes"]
-    manifest["identity"] |= {"wire_bits": 64, "link_loss": 0.0, "link_schedule": None}
-    manifest["identity"] |= {"l1": 0.0, "bounds or prox": None}
     if manifest["identity"]["method"] == "dpdm-edge" and "pairs" in progress["state"]["metric"]:
         progress["state"]["metric"] = _sketches(progress["state"]["metric"])
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dpdm_mpi.comm.exchange import RoundCounter
+from dpdm_mpi.problems.probes import Probes
 from dpdm_mpi.textio import counted
 
 FORMAT_VERSION = 1  # It covers the whole run folder.
@@ -132,12 +133,19 @@ class Summary:
     hessian_error: float | None = None
     reconstructed: bool = False  # The method's rule was not checked against its paper.
     identity: dict[str, Any] | None = None
+    probes: dict[str, Probes] | None = None  # Of a user's functions, at the "start" and at the "iterate".
     command: list[str] | None = None
     study: dict[str, Any] | None = None  # What `compare`, `tune` or `reproduce` noted of the run.
 
     @property
     def tol(self) -> float:
         return self.settings.run.get("tol", 0.0)
+
+    @property
+    def error_limit(self) -> float:
+        """The largest relative error that the solution of a converged run can have."""
+        errors = [self.relative_error, self.estimated_error, self.settings.reference.get("accuracy")]
+        return self.tol + sum(filter(None, errors))
 
     @property
     def success(self) -> bool:
