@@ -15,7 +15,7 @@ from dpdm_mpi.comm.per_link import PerLinkExchange
 from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
-from dpdm_mpi.methods.base import JobInfo, Method, Node
+from dpdm_mpi.methods.base import Curvature, JobInfo, Method, Node
 from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import Objective
 
@@ -84,8 +84,11 @@ def run(
     `cost` is kept up to date for `done`, with the hops and bytes of `init` too.
     """
     turns, zeros, conditions = _Turns(graph.size), np.zeros(objectives[0].dim), Network(**network).on(graph)
-    curvature = summed_up([local_spectrum(f, zeros) for f in objectives])
-    ready = method.prepare(JobInfo(len(zeros), graph, 1 << 31, lambda: checked(curvature)))
+
+    def curvature() -> Curvature:
+        return checked(summed_up([local_spectrum(f, zeros) for f in objectives]))
+
+    ready = method.prepare(JobInfo(len(zeros), graph, 1 << 31, curvature))
     nets = [_exchange(_Wires(turns, rank), conditions) for rank in range(graph.size)]
     states: list[Any] = [None] * graph.size
     finished, spent, started = False, cost or Cost(), [0] * graph.size

@@ -1,6 +1,9 @@
-"""dpdm-edge on seeded convex problems that are built to be hard, with no help from a change of units.
+"""Our own methods on seeded convex problems that are built to be hard, with no help from a change of units.
 
-    python benchmarks/stress.py [--seed S] [--cases FIRST:END:STEP] [dense] [limited]
+    python benchmarks/stress.py [--seed S] [--cases FIRST:END:STEP] [--far FACTOR] [FORM...]
+
+The forms are dpdm-edge's `dense` and `limited`, and `tree-newton` and `tree-newton-hessians`. Only the last
+is given Hessians. With --far, the start is about that many times the solution's size away from it.
 
 A case is solved if its relative error reaches 1e-8 within 1200 iterations. It has diverged if it ends further
 from the solution than it began, in the Euclidean norm or in the Hessian's. Else it is slow.
@@ -19,6 +22,7 @@ from scipy.special import expit
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.methods.edge.method import DPDMEdge
+from dpdm_mpi.methods.tree_newton.method import TreeNewton
 from dpdm_mpi.problems.custom import Custom
 
 # Each loss, its slope and its curvature, at the margin m and the target y.
@@ -36,6 +40,7 @@ LOSSES: dict[str, Any] = {
         lambda m, y: np.hypot(1, m - y) ** -3,
     ),
 }
+FORMS = ("dense", "limited", "tree-newton", "tree-newton-hessians")
 SHAPES = ("rotated", "columns", "sparse")
 CONDITIONS = (1.0, 1e2, 1e4, 1e6, 1e6)
 
@@ -50,7 +55,7 @@ class Outcome(NamedTuple):
 class Case:
     """A regression whose rows are dealt unevenly. Every 60 cases have each loss, shape and condition."""
 
-    def __init__(self, seed: int, number: int) -> None:
+    def __init__(self, seed: int, number: int, far: float = 0.0) -> None:
         rng = np.random.default_rng([seed, number])
         self.loss, self.shape, self.cond = (
             list(LOSSES)[number % 4],
@@ -76,6 +81,9 @@ class Case:
         # In a third of the cases one node has all of the penalty, so that others' Hessians are singular.
         self.penalties = np.full(size, 0.1) if rng.random() < 2 / 3 else 0.1 * size * np.eye(size)[0]
         self.z, self.hessian = self._solution(units)
+        # The method starts at 0, so the problem is shifted. An exponential would overflow as far out.
+        self.start = far / (10 if self.loss == "poisson" else 1) * self.z * rng.standard_normal(p)
+        self.z = self.z - self.start
 
     def _shard(self, rng: Any, count: int, rank: int, units: Matrix, truth: Vector) -> tuple[Matrix, Vector]:
         A = rng.standard_normal((count, self.p))
@@ -112,11 +120,19 @@ class Case:
             w -= np.linalg.solve(hessian(w), gradient(w))
         return back @ w, units.T @ hessian(w) @ units
 
-    def objective(self, rank: int) -> Custom:
-        (A, y), slope, penalty = self.shards[rank], LOSSES[self.loss][1], self.penalties[rank]
-        return Custom(lambda x: self.scale * (slope(A.dot(x), y).dot(A) + penalty * x), self.p)
+    def objective(self, rank: int, with_hessian: bool) -> Custom:
+        (A, y), penalty = self.shards[rank], self.penalties[rank]
+        _, slope, curvature = LOSSES[self.loss]
 
-    def solve(self, memory: int, most: int = 1200) -> Outcome:
+        def gradient(x: Vector) -> Vector:
+            return self.scale * (slope(A.dot(x + self.start), y).dot(A) + penalty * (x + self.start))
+
+        def hessian(x: Vector) -> Matrix:
+            return self.scale * ((A.T * curvature(A.dot(x + self.start), y)) @ A + penalty * np.eye(self.p))
+
+        return Custom(gradient, self.p, hessian if with_hessian else None)
+
+    def solve(self, form: str, most: int = 1200) -> Outcome:
         errors: list[float] = []
         size, gaps = float(np.linalg.norm(self.z)), np.zeros((self.graph.size, self.p))
 
@@ -125,7 +141,12 @@ class Case:
             errors.append(np.linalg.norm(gaps, axis=1).mean() / (size + 1))
             return len(errors) == most or not 1e-8 < errors[-1] < 1e40
 
-        run(DPDMEdge(memory=memory), [self.objective(k) for k in range(len(gaps))], self.graph, done)
+        method = {"dense": DPDMEdge(memory=0), "limited": DPDMEdge(memory=self.memory)}.get(
+            form, TreeNewton()
+        )
+        run(
+            method, [self.objective(k, form.endswith("hessians")) for k in range(len(gaps))], self.graph, done
+        )
         start = size / (size + 1)
         closer = (
             errors[-1] < start and (gaps @ self.hessian * gaps).sum(1).mean() < self.z @ self.hessian @ self.z
@@ -142,15 +163,18 @@ class Case:
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("forms", nargs="*", default=["dense", "limited"])
+    parser.add_argument("forms", nargs="*", default=FORMS)
+    parser.add_argument("--far", type=float, default=0.0)
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--cases", default="0:140")
     options = parser.parse_args()
+    if unknown := set(options.forms) - set(FORMS):
+        parser.error(f"unknown form {unknown.pop()}")
     for form in options.forms:
         outcomes = []
         for number in range(*map(int, options.cases.split(":"))):
-            case = Case(options.seed, number)
-            outcomes.append(last := case.solve({"dense": 0, "limited": case.memory}[form]))
+            case = Case(options.seed, number, options.far)
+            outcomes.append(last := case.solve(form))
             print(
                 f"{number:3} {last.verdict:8} {last.iterations:4} {last.error:7.0e} {last.peak:7.0e} {case}"
             )

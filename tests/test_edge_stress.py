@@ -17,17 +17,17 @@ def case(monkeypatch):
     return lambda number: Case(0, number)
 
 
-@pytest.mark.parametrize(("number", "memory"), [(14, 5), (38, 0)])
-def test_a_metric_that_softens_does_not_throw_x_away(case, number, memory):
+@pytest.mark.parametrize(("number", "form"), [(14, "limited"), (38, "dense")])
+def test_a_metric_that_softens_does_not_throw_x_away(case, number, form):
     """Poisson rows on nodes that lack features. If softening is unchecked, the error rises without end."""
-    outcome = case(number).solve(memory, most=120)
+    outcome = case(number).solve(form, most=120)
     assert outcome.peak < 10 and outcome.error < 0.5
 
 
 @pytest.mark.parametrize("number", [4, 9, 19])
 def test_limited_memory_copes_with_a_condition_number_of_a_million(case, number):
     problem = case(number)
-    assert problem.cond == 1e6 and problem.solve(problem.memory, most=400).verdict == "solved"
+    assert problem.cond == 1e6 and problem.solve("limited", most=400).verdict == "solved"
 
 
 def test_a_sketch_finds_a_stiff_direction_among_many_columns():

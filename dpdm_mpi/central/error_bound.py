@@ -31,6 +31,7 @@ class Bound(NamedTuple):
     step: float = math.inf  # ‖x − z*‖_H
     reach: float = math.inf  # The greatest length, in the problem's variables, of a vector with H-norm 1.
     singular: bool = False
+    at_zero: bool = False  # z* is 0, so `hessian` is relative to the size that z* was expected to have.
 
 
 class _NewtonStep(NamedTuple):
@@ -49,11 +50,13 @@ def error_bound(
     g: Vector,
     tol: float,
     floor: Vector | None = None,
+    spread: float = 0.0,
 ) -> Bound:
     """The bound at x, where the gradient is g, from a Hessian taken at x or close by.
 
     `floor` is a diagonal that the Hessian is above, in the problem's variables. With it, a looser bound that
-    takes fewer reductions is tried first.
+    takes fewer reductions is tried first. If g and the Hessian were pieced together from points within the
+    distance `spread` of x, the bound allows for that.
     """
     scaling = hessian.scaling
     size = math.sqrt(max(hessian.energy(x), 0))
@@ -72,14 +75,21 @@ def error_bound(
     if step + step_noise >= size / 2 and _zero_is_minimiser(objective, hessian):
         # No error is small beside a solution of 0, so the distance that was to be expected stands in for it.
         expected = scaling.length * math.sqrt(hessian.model.diagonal.mean())
-        return Bound(float(norm(solution)), size / expected)
+        return Bound(float(norm(solution)), size / expected, size, reach, at_zero=True)
 
-    moved = 2 * (reach if scaling.identity else hessian.reach) * step + float(norm(x - hessian.point))
+    if spread:
+        extrapolation = (
+            np.expm1(hessian.curvature_rate * spread) * spread * hessian.model.diagonal.sum() ** 0.5
+        )
+        distance, step = distance + reach * extrapolation, step + extrapolation
+    moved = (
+        2 * (reach if scaling.identity else hessian.reach) * step + float(norm(x - hessian.point)) + spread
+    )
     change = hessian.curvature_rate * moved
     if change <= _TRUSTED_CHANGE:
         missed = 2 * (change + hessian.error) * step
         distance, step = distance + reach * missed, step + missed
-    elif (mismatch := _mismatch(objective, hessian, x, g, found)) is not None:
+    elif not spread and (mismatch := _mismatch(objective, hessian, x, g, found)) is not None:
         distance = 1.1 * distance + 2 * float(norm(scaling.to_problem(mismatch)))
         step *= 1 + 2 * _ALLOWED_MISMATCH
     else:

@@ -13,10 +13,10 @@ from dpdm_mpi.numerics.line_search import QUASI_NEWTON_OVERSHOOT
 from dpdm_mpi.numerics.newton import Newton, Point
 from dpdm_mpi.numerics.quadratic_models import QuadraticModel
 from dpdm_mpi.numerics.terms import Term
+from dpdm_mpi.problems.objective import ROUGH_HESSIAN_ABOVE
 from dpdm_mpi.problems.scaling import Scaling
 
 # Lengths of a step, as shares of ‖x‖.
-_ROUGH_HESSIAN_ABOVE = 0.03  # While steps are this long, a Hessian from a sample of the rows is as good.
 _NEW_HESSIAN_ABOVE = 1e-3  # Over a shorter distance the last Hessian serves, unless convergence is slow.
 _SMOOTH_NOISE = 1e-6  # Below these, Newton's steps shrink quickly unless they are rounding.
 _NONSMOOTH_NOISE = 1e-9
@@ -69,7 +69,7 @@ class _Derivatives:
         distance, varies = self._distance(x, self.hessian.point), self.hessian.curvature_rate > 0
         if not (self.rough or (varies and (self._slow or distance > _NEW_HESSIAN_ABOVE))):
             return self._objective.gradient(x)
-        self.rough = self.rough and varies and distance > _ROUGH_HESSIAN_ABOVE
+        self.rough = self.rough and varies and distance > ROUGH_HESSIAN_ABOVE
         self.hessian = hessian_at(self._objective, x, self._scaling, self._dense, self.rough)
         return self.hessian.gradient
 

@@ -8,18 +8,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrttp
+from scipy.linalg.lapack import dpstrf, dtrttp
 
-from dpdm_mpi.arrays import Mask, Vector
+from dpdm_mpi.arrays import Mask, Matrix, Vector
 from dpdm_mpi.central.error_bound import Bound, error_bound, relative_error
-from dpdm_mpi.central.summed_hessian import hessian_at
+from dpdm_mpi.central.summed_hessian import DenseHessian, SummedHessian
 from dpdm_mpi.central.summed_objective import Linearization, SummedObjective
 from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.numerics.cholesky import positive
+from dpdm_mpi.numerics.quadratic_models import Dense
 from dpdm_mpi.numerics.terms import Given, Separable, Term
 from dpdm_mpi.problems.scaling import Scaling
 
 _MOST_ACTIVE_SETS = 3
+# A column depends on others if they explain all but this share of its curvature. The rest is rounding.
+_DEPENDENCE_TOLERANCE = 1e-12
 
 
 class Snapped(NamedTuple):
@@ -27,6 +30,7 @@ class Snapped(NamedTuple):
 
     x: Vector
     diagonal: Vector  # The Hessian's.
+    floor: Vector  # A diagonal that the Hessian is above.
     subgradient: Vector | None = None  # Of a user's term.
 
 
@@ -35,63 +39,109 @@ def snap(objective: SummedObjective, term: Term, x: Vector) -> Snapped:
     found = objective.linearize(x, dense=False, rough=True)
     g, diagonal = found.gradient, positive(found.hessian)
     if isinstance(term, Separable):
-        return Snapped(term.snap(x, g, diagonal), diagonal)
+        return Snapped(term.snap(x, g, diagonal), diagonal, found.floor)
     L = 4 * float(diagonal.max())
     y = term.prox(x - g / L, 1 / L)
-    return Snapped(y, diagonal, L * (x - y) - g)
+    return Snapped(y, diagonal, found.floor, L * (x - y) - g)
 
 
 def nonsmooth_bound(
-    objective: SummedObjective, term: Term, point: Snapped, scaling: Scaling, tol: float
+    objective: SummedObjective, term: Term, point: Snapped, scaling: Scaling, tol: float, dense: bool = False
 ) -> Bound:
-    g, noise = objective.noisy_gradient(point.x)
+    """A finite bound that is also `singular` is one on the distance from the nearest of many minimisers."""
+    x = point.x
+    # A prox needs the least curvature of all, and a fit with no L2 penalty may have dependent columns.
+    needs_matrix = isinstance(term, Given) or not point.floor.any()
+    dense = dense or len(x) <= (
+        dense_limits.SUMMED_HESSIAN if needs_matrix else dense_limits.STOPPING_HESSIAN
+    )
+    at = _Linearized(objective, x, objective.linearize(x, dense), scaling, dense)
     if isinstance(term, Separable):
-        found = _on_active_set(objective, term, point, g, 3 * np.sqrt(noise), scaling, tol)
+        found = _on_active_set(at, term, tol)
     else:
-        found = _by_subgradient(objective, term, point, g, scaling, tol)
-    if not 0 < found.step < math.inf:
-        return found if found.step == 0 else Bound(singular=found.singular)
-    size = math.sqrt(abs(objective.energies(point.x, np.zeros_like(g))[1]))
-    return found._replace(hessian=relative_error(found.step, size))
+        found = _by_subgradient(at, term, point, tol)
+    if found.step == 0 or found.at_zero:
+        return found
+    if not found.step < math.inf:
+        return Bound(singular=found.singular)
+    return found._replace(hessian=relative_error(found.step, math.sqrt(abs(at.hessian.energy(x)))))
 
 
-def _on_active_set(
-    objective: SummedObjective,
-    term: Separable,
-    point: Snapped,
-    g: Vector,
-    noise: Vector,
-    scaling: Scaling,
-    tol: float,
-) -> Bound:
+class _Linearized:
+    """The smooth part at x, from which the bound on any set of free variables follows."""
+
+    def __init__(
+        self, whole: SummedObjective, x: Vector, found: Linearization, scaling: Scaling, dense: bool
+    ):
+        self._whole, self.x, self.found, self.scaling = whole, x, found, scaling
+        self._kind = DenseHessian if dense else SummedHessian
+        self.hessian = self._kind(whole, x, found, scaling)
+
+    def bound(self, free: Mask, slope: Vector, tol: float) -> Bound:
+        """For the smooth part plus slopeᵀx, as a function of the free variables."""
+        smooth = _Restricted(self._whole, free, slope, self.hessian.model.diagonal)
+        scaling = replace(self.scaling, scale=self.scaling.scale * free)
+        hessian = self._kind(smooth, self.x, smooth.restrict(self.found, self._kind is DenseHessian), scaling)
+        return error_bound(smooth, hessian, self.x, hessian.gradient, tol)
+
+
+def _on_active_set(at: _Linearized, term: Separable, tol: float) -> Bound:
     """The smooth bound on the free variables, once it shows that no held variable would come free."""
-    x, piece = point.x, term.piece(point.x, g)
-    free = piece.free | (piece.room <= noise)
+    x, noise = at.x, 3 * np.sqrt(at.found.noise)
+    piece = term.piece(x, at.found.gradient)
+    to_kink = np.minimum(x - piece.low, piece.high - x)
+    active = piece.free | (piece.room <= noise)
+    # Otherwise a singular Hessian may as well mean that the loss flattens out, and has no minimiser.
+    has_minimiser = term.weights.any() or at.found.curvature_rate == 0
     for _ in range(_MOST_ACTIVE_SETS):
-        if not free.any():
+        if not active.any():
             return Bound(0.0, 0.0, 0.0)
-        smooth = _Restricted(objective, free, piece.slope, point.diagonal)
-        hessian = hessian_at(smooth, x, replace(scaling, scale=scaling.scale * free))
-        found = error_bound(smooth, hessian, x, hessian.gradient, tol)
-        doubtful = ~free & (piece.room <= 2 * np.sqrt(point.diagonal) * found.step + noise)
+        free, found = active, at.bound(active, piece.slope, tol)
+        if found.singular and has_minimiser and isinstance(model := at.hessian.model, Dense):
+            free = _independent(model.upper, active, to_kink > 0)
+            if free.any() and _rest_is_optimal(at, term, free, active & ~free):
+                found = at.bound(free, piece.slope, tol)._replace(singular=True)
+        doubtful = ~active & (piece.room <= 2 * np.sqrt(at.hessian.model.diagonal) * found.step + noise)
         if not (found.step < math.inf and doubtful.any()):
-            to_kink = scaling.scale * np.minimum(x - piece.low, piece.high - x)
-            return found if (to_kink[free] > found.distance).all() else _in_any_direction(found)
-        free |= doubtful
+            clear = (at.scaling.scale * to_kink)[free] > found.distance
+            return found if clear.all() else _in_any_direction(found)
+        active = active | doubtful
     return Bound()
 
 
-def _by_subgradient(
-    objective: SummedObjective, term: Given, point: Snapped, g: Vector, scaling: Scaling, tol: float
-) -> Bound:
+def _independent(upper: Matrix, among: Mask, preferred: Mask) -> Mask:
+    """A largest subset of these variables on which the Hessian is not singular, by pivoted Cholesky."""
+    weights = (np.where(preferred, 1.0, 0.1) / np.sqrt(positive(upper.diagonal())))[among]
+    _, order, rank, _ = dpstrf(
+        weights[:, None] * upper[np.ix_(among, among)] * weights, _DEPENDENCE_TOLERANCE
+    )
+    chosen = np.zeros_like(among)
+    chosen[np.flatnonzero(among)[order[:rank] - 1]] = True
+    return chosen
+
+
+def _rest_is_optimal(at: _Linearized, term: Separable, free: Mask, dependent: Mask) -> bool:
+    """Whether the dependent variables can stay where they are, once the free ones have been minimised over.
+
+    A dependent column is a combination of free ones, and its gradient is the same combination of theirs. So
+    its gradient at that minimum is known already, to within the rounding of those gradients.
+    """
+    model, g = at.hessian.model, at.found.gradient
+    step = np.zeros_like(g)
+    step[free] = model.restricted(free).solve((g + term.piece(at.x, g).slope)[free])
+    final = g - model.times(step)
+    violation = np.abs(final + term.piece(at.x, final).slope)
+    noise = np.sqrt(model.diagonal * (at.found.noise / model.diagonal)[free | dependent].sum())
+    return bool((violation <= 3 * noise)[dependent].all())
+
+
+def _by_subgradient(at: _Linearized, term: Given, point: Snapped, tol: float) -> Bound:
     """A prox does not tell which variables are held, so this bound needs the least curvature of all."""
-    x, step = point.x, 1 / float(point.diagonal.max())
-    if not x.any() and not term.prox(-step * g, step).any():  # The solution is exactly 0.
+    step = 1 / float(point.diagonal.max())
+    if not at.x.any() and not term.prox(-step * at.found.gradient, step).any():  # The solution is exactly 0.
         return Bound(0.0, 0.0, 0.0)
     assert point.subgradient is not None
-    smooth = _Restricted(objective, np.ones(len(x), bool), point.subgradient, point.diagonal)
-    hessian = hessian_at(smooth, x, scaling, dense=len(x) <= dense_limits.SUMMED_HESSIAN)
-    return _in_any_direction(error_bound(smooth, hessian, x, hessian.gradient, tol))
+    return _in_any_direction(at.bound(np.ones(len(at.x), bool), point.subgradient, tol))
 
 
 def _in_any_direction(found: Bound) -> Bound:
@@ -119,16 +169,16 @@ class _Restricted(SummedObjective):
     def product(self, d: Vector) -> Vector:
         return self._whole.product(d * self._free) * self._free + self._held_diagonal * d
 
-    def linearize(self, x: Vector, dense: bool, rough: bool = False) -> Linearization:
-        found, free = self._whole.linearize(x, dense, rough), self._free
-        kept, added = 1.0 * free, self._held_diagonal
+    def restrict(self, found: Linearization, dense: bool) -> Linearization:
+        """This function's linearization, from that of the whole objective."""
+        kept, added = 1.0 * self._free, self._held_diagonal
         if dense:
             kept, added = np.outer(kept, kept), np.diag(added)
         if dense and found.hessian.ndim == 1:
             kept, added = dtrttp(kept)[0], dtrttp(added)[0]
         return found._replace(
-            gradient=(found.gradient + self._slope) * free,
-            noise=found.noise * free,
+            gradient=(found.gradient + self._slope) * self._free,
+            noise=found.noise * self._free,
             hessian=found.hessian * kept + added,
-            floor=found.floor * free + self._held_diagonal,
+            floor=found.floor * self._free + self._held_diagonal,
         )

@@ -88,6 +88,8 @@ def _computed(summed: SummedObjective, variables: Variables, dense: bool) -> Ref
     if term:
         point = snap(summed, term, x)
         x, bound = point.x, nonsmooth_bound(summed, term, point, scaling, _AIM)
+        if bound.singular and bound.step < np.inf:
+            return Reference(None, "none (the minimiser is not unique)")
     elif converged:
         bound = error_bound(summed, hessian, x, g, _AIM)
     else:

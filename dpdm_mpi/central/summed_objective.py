@@ -29,7 +29,7 @@ P = ParamSpec("P")
 class Largest(float):
     """A part of which rank 0 wants the largest over the nodes, and not the sum."""
 
-    def __add__(self, other: float) -> "Largest":
+    def _add_parts__(self, other: float) -> "Largest":
         return Largest(max(self, other))
 
 
@@ -135,7 +135,7 @@ class SummedObjective:
     def _answer(self, request: _Request) -> Any:
         with np.errstate(all="ignore"), unshared_errors():
             own = request.part(self._own, *request.arguments)
-        return self._world.reduce(own, _add)
+        return self._world.reduce(own, add_parts)
 
     def _sum(self, part: Callable[Concatenate[LocalPart, P], T], *arguments: P.args, **_: P.kwargs) -> T:
         return self._answer(self._reply(_Request(part, arguments)))
@@ -173,8 +173,9 @@ class SummedObjective:
         return self._sum(LocalPart.separation, direction)
 
 
-def _add(first: Any, second: Any) -> Any:
-    return tuple(map(_add, first, second)) if isinstance(first, tuple) else first + second
+def add_parts(first: Any, second: Any) -> Any:
+    """Two nodes' parts of a sum as one."""
+    return tuple(map(add_parts, first, second)) if isinstance(first, tuple) else first + second
 
 
 def _estimated_diagonal(product: Operator, dim: int) -> Vector:

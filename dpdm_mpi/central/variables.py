@@ -58,8 +58,8 @@ class Variables:
         self._starts.clear()
         self._early = None
 
-    def start(self, scaled: bool) -> Start:
-        if scaled and "scaling" not in vars(self):
+    def start(self, scaled: bool, measure_early: bool = True) -> Start:
+        if scaled and measure_early and "scaling" not in vars(self):
             # On the chance that no scaling is needed, so that both take one reduction.
             self._early = measure_curvature(self.problem.objective, self.problem.x0, self.world)
         scaled = scaled and not self.scaling.identity

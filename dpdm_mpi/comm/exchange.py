@@ -64,6 +64,7 @@ class Exchange(Neighborhood):
         connect: Connect = Transport,
     ) -> None:
         super().__init__(*topology.neighbors(comm.Get_rank()))
+        self.graph = topology
         # One rank has nothing to exchange, and zero degrees are a known source of library bugs.
         self._transport = connect(comm, self.neighbors, transport) if self.degree else None
         self._asked = transport
@@ -207,9 +208,10 @@ class Exchange(Neighborhood):
         ranks = [self.neighbors[k] for k in np.flatnonzero(links)]
         return self._transport.swap(dict.fromkeys(ranks, message), ranks, TIMING_TAG)
 
-    def post(self, kind: str, messages: Sequence[bytes]) -> list[Any]:
+    def post(self, kind: str, messages: Sequence[bytes | None]) -> list[Any]:
         channel = self._channels.get(kind) or self._open(kind, (0,), bind=False)
-        return self._pairs(channel, messages, self.up, self.up)
+        links = self.up & np.array([message is not None for message in messages], bool)
+        return self._pairs(channel, [message or b"" for message in messages], links, links)
 
     def gather(self, kind: str, q: Vector, exact: int = 0) -> Matrix:
         channel = self._channels.get(kind) or self._open(kind, q.shape)

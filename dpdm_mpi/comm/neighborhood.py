@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.arrays import Mask, Matrix, Vector
+from dpdm_mpi.graphs.topology import Topology
 
 
 class Neighborhood(ABC):
@@ -59,6 +60,7 @@ class Neighborhood(ABC):
 
     bits = 64
     reliable = True
+    graph: Topology  # The whole graph, without the links that are never up.
 
     def __init__(self, neighbors: Sequence[int], weights: Vector) -> None:
         self.neighbors = tuple(neighbors)
@@ -91,8 +93,11 @@ class Neighborhood(ABC):
         """
 
     @abstractmethod
-    def post(self, kind: str, messages: Sequence[bytes]) -> list[Any]:
-        """Send each neighbour its bytes, as they are; return theirs, or None where the link is down."""
+    def post(self, kind: str, messages: Sequence[bytes | None]) -> list[Any]:
+        """Send each neighbour its bytes, as they are; return theirs, or None where the link is down.
+
+        None in place of a message leaves that link unused, on which both ends must agree.
+        """
 
     @abstractmethod
     def global_sum(self, kind: str, q: Vector) -> Vector:

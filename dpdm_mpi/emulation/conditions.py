@@ -71,7 +71,7 @@ class Conditions:
 
     def per_link_exchange(self, comm: Comm, centralized: bool, connect: Connect) -> PerLinkExchange:
         net = PerLinkExchange(comm, self.graph, "p2p", centralized, connect)
-        net.bits = self.bits
+        net.bits, net.graph = self.bits, self.usable
         if self.outages:
             edges = self.graph.edges_of(comm.Get_rank())
             net.reliable, net.up_in = False, self.outages.among(edges)

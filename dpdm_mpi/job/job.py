@@ -43,7 +43,7 @@ class Job:
 
     def start(self, method: Method) -> Start:
         """Collective. The objective and the start point in the variables that the method works in."""
-        return self.variables.start(method.takes_scaling and not self.unscaled)
+        return self.variables.start(method.takes_scaling and not self.unscaled, not method.whole_newton)
 
     def prepare(self, method: Method) -> Method:
         """Collective. The method with its automatic settings filled in."""
@@ -51,7 +51,8 @@ class Job:
         if self.problem.term and not method.takes_terms:
             cause = f"cannot go with {method.name}, which needs a smooth objective"
             raise InputError(
-                f"{cause}; use dpdm-edge, extra, nids or admm", setting=self.problem.term_spec.name
+                f"{cause}; use tree-newton, dpdm-edge, extra, nids or admm",
+                setting=self.problem.term_spec.name,
             )
         return method.prepare(self.start(method).info)
 

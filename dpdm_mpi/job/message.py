@@ -12,6 +12,7 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
     """`k` is the number of iterations, and `reached` the error in words."""
     edge = spell("method", "dpdm-edge")
     is_edge = method.name == "dpdm-edge"
+    untuned = method.takes_scaling  # It has no steps to shorten, and minds no units.
     if reason is Reason.TOLERANCE:
         return f"converged in {k} iterations, {reached}"
     if reason is Reason.ITERATIONS and not tol:
@@ -21,7 +22,7 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
         return f"out of iterations after {k}, {reached}; raise {spell('max_iter')}{other}"
     if reason is Reason.STALLED:
         advice = ""
-        if not (is_edge or job.variables.scaling.identity):
+        if not (untuned or job.variables.scaling.identity):
             advice += f". Try {edge}, which takes care of units"
         if job.problem.warm:
             advice += ". A start far from the solution costs digits, which a restart from this result regains"
@@ -35,7 +36,7 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
     if reason is Reason.DIVERGED:
         advice = (
             "check that the gradient is that of a smooth, strongly convex function"
-            if is_edge
+            if untuned
             else f"the steps are too long for this problem and graph: shorten them, or use {edge}, which "
             "needs none. Derived steps suit only the curvature at the start"
         )

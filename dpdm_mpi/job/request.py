@@ -35,7 +35,7 @@ class JobSpec(Options):
     reference: Any = option(
         "auto", None, "FROM", "z*: auto (compute unless p is large), compute, none, a file"
     )
-    unscaled: bool = switch("keep dpdm-edge and central-* in the problem's own units, however awkward")
+    unscaled: bool = switch("keep the methods that rescale in the problem's own units, however awkward")
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> JobSpec:

@@ -12,6 +12,7 @@ from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
+from dpdm_mpi.job.automatic import resolve
 from dpdm_mpi.job.job import build_job
 from dpdm_mpi.job.request import JobSpec, Request
 from dpdm_mpi.job.resuming import resume
@@ -20,7 +21,7 @@ from dpdm_mpi.job.session import Session
 from dpdm_mpi.methods.base import Preset
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.problems.spec import ProblemSpec
-from dpdm_mpi.results.checkpoint import Checkpoints
+from dpdm_mpi.results.checkpoint import Checkpoints, stored_method
 from dpdm_mpi.results.folder import NEW_FOLDER
 
 
@@ -54,10 +55,13 @@ def solve(
     """Collective. Build the job, resume it if that was asked for, and run it."""
     world, listener = session.world, session.listener
     settings, output = request.settings, request.output
-    asked = request.methods[0].build()
     called_back: Pending[bool] = world.later(callback is not None, operator.or_)
     with session.folder(output.resume or output.overwrite) as folder:
         job = build_job(request.job, session)
+        choice, resumed = request.methods[0], None
+        if folder and output.resume and choice.open:
+            resumed = world.from_root(partial(stored_method, folder.path))
+        asked = resolve(choice, job, resumed).build()
         store = Checkpoints(folder, world, partial(job.identity, asked)) if folder else None
         if store and output.resume:
             job, finished = resume(job, asked, store, settings)

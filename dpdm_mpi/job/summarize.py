@@ -119,7 +119,7 @@ def summarize(
 ) -> Summary:
     """On rank 0. The summary has no `total` yet."""
     monitor, problem = outcome.progress.monitor.observed, job.problem
-    bounds = outcome.bounds if outcome.bounds and max(outcome.bounds) < np.inf else None
+    bounds = outcome.bounds if outcome.bounds and max(outcome.bounds[:2]) < np.inf else None
     estimate = bounds.relative if bounds and monitor.error is None else None
     reached = f"consensus error {monitor.consensus:.2e}"
     if monitor.error is not None:
@@ -128,6 +128,8 @@ def summarize(
         reached = f"estimated relative error {_rounded_up(estimate)} at most"
     if bounds:
         reached += f", {_rounded_up(bounds.hessian)} in the Hessian's norm"
+        if not bounds.unique:
+            reached += ". Other coefficients fit equally well, but they make the same predictions"
     seconds, placement = [rank.seconds for rank in ranks], job.session.placement
     libraries = [name for name in ("numpy", "scipy", "mpi4py", "networkx") if name in sys.modules]
     return Summary(

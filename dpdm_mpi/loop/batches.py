@@ -44,6 +44,11 @@ class Recorder:
         self._costs: list[tuple[float, ...]] = []
         self._measured: list[Matrix] = []
 
+    @property
+    def last(self) -> Vector:
+        """The latest iterate, in the scaled variables."""
+        return self._view.in_scaled(self._iterates[-1])
+
     def start_from(self, x: Vector) -> None:
         self._iterates = [x.copy()]
         self._stack = self._sent = np.array([x, x])

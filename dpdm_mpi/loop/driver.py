@@ -134,6 +134,7 @@ class _Loop:
             hooks.on_rows,
             hooks.callback is not None,
             task.started,
+            method.whole_newton,
         )
         world.confirm()
         self.net = network.on(task.topology).exchange(world, network.exchange, method.centralized)
@@ -194,7 +195,7 @@ class _Loop:
         if len(self.net.log) >= _MOST_LOG_ENTRIES:
             self._timed(accounts, self._measure_waiting)
         if plan.pause or not self.lag or k + self.lag > plan.horizon:
-            return self._timed(accounts, monitor.pause, k, request, self.lag)
+            return self._timed(accounts, monitor.pause, k, request, self.lag, plan.linearize)
         pending = self._timed(accounts, monitor.launch, k, request, self.lag)
         self.net.after_round = self.world.tick
         self._iterate(progress, k + self.lag)

@@ -10,8 +10,9 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.diagnosis import Diagnosis, diagnose
 from dpdm_mpi.central.error_bound import Bound, error_bound
 from dpdm_mpi.central.nonsmooth import Snapped, nonsmooth_bound, snap
+from dpdm_mpi.central.own_points import AtOwnPoints
 from dpdm_mpi.central.reference import Reference
-from dpdm_mpi.central.summed_hessian import SummedHessian, hessian_at
+from dpdm_mpi.central.summed_hessian import DenseHessian, SummedHessian, hessian_at
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.loop.stopping import GUARANTEE, Errors
 from dpdm_mpi.numerics.terms import Term
@@ -31,7 +32,10 @@ class Observed:
 
 
 class Examiner:
-    """`floor` is a diagonal that the Hessian is above, in the problem's variables."""
+    """`floor` is a diagonal that the Hessian is above, in the problem's variables.
+
+    With `dense`, Hessians are summed as matrices at any p.
+    """
 
     def __init__(
         self,
@@ -41,12 +45,14 @@ class Examiner:
         tol: float,
         floor: Vector,
         term: Term | None,
+        dense: bool,
     ) -> None:
         self._objective, self._scaling, self._term = objective, scaling, term
         self._reference, self._tol, self._floor = reference, tol, floor
         self._hessian: SummedHessian | None = None
         self._snapped: Snapped | None = None
-        self._singular = False
+        self._singular, self._dense = False, dense
+        self._offered: AtOwnPoints | None = None
         self.exact = reference.z is not None
         self.x = np.zeros_like(floor)
         self.found: Errors | None = None  # For the iterate in hand.
@@ -56,6 +62,11 @@ class Examiner:
         self.found = self.found if live else None
         self._observed, self._live, self.x = observed, live or observed, x
         self._snapped = None
+        self._at_zero = False
+
+    def offer(self, parts: AtOwnPoints | None) -> None:
+        """Keep the derivatives that came with the iterate, from which a bound needs no further reduction."""
+        self._offered = parts
 
     def _snap(self, term: Term) -> Snapped:
         self._snapped = self._snapped or snap(self._objective, term, self.x)
@@ -63,6 +74,8 @@ class Examiner:
 
     def result(self) -> Vector | None:
         """The answer in the problem's variables, where it is not simply the mean."""
+        if self._at_zero:
+            return np.zeros_like(self.x)
         return self._scaling.to_problem(self._snap(self._term).x) if self._term else None
 
     def errors(self, tight: bool) -> Errors:
@@ -82,25 +95,34 @@ class Examiner:
         )
 
     def _by_bound(self, x: Vector, tight: bool) -> Errors:
+        objective, scaling, parts = self._objective, self._scaling, self._offered
+        size, snapped_by = (float(norm(scaling.to_problem(q))) for q in (x, x - self.x))
         if self._term:
             bound = nonsmooth_bound(
-                self._objective, self._term, self._snap(self._term), self._scaling, self._tol
+                objective, self._term, self._snap(self._term), scaling, self._tol, self._dense
             )
+        elif parts:
+            hessian = DenseHessian(objective, x, parts.moved_to(x), scaling)
+            spread = math.sqrt(parts.squares) + float(norm(x - parts.mean))
+            bound = error_bound(objective, hessian, x, hessian.gradient, self._tol, spread=spread)
         else:
             bound = self._smooth_bound(x, tight)
-        self._singular = bound.singular
-        size, snapped_by = (float(norm(self._scaling.to_problem(q))) for q in (x, x - self.x))
-        disagreement = snapped_by + self._live.consensus * (size + snapped_by + 1)
+        if parts:  # The mean distance from x is no more than its root mean square.
+            disagreement = math.sqrt(parts.problem_squares / parts.nodes)
+        else:
+            disagreement = snapped_by + self._live.consensus * (size + snapped_by + 1)
+        self._singular, self._at_zero = bound.singular, bound.at_zero
         relative = (bound.distance + disagreement) / (max(size - bound.distance, 0) + 1)
         found = max(relative, self._observed.error or 0.0), bound.hessian
-        return Errors(*(math.inf if math.isnan(value) else value for value in found))
+        relative, in_hessian = (math.inf if math.isnan(value) else value for value in found)
+        return Errors(relative, in_hessian, unique=not bound.singular)
 
     def _smooth_bound(self, x: Vector, tight: bool) -> Bound:
         point = self._observed.expansion_point
         if point is None or not norm(x - point) <= _SAME_HESSIAN * norm(x):
             point = self._observed.expansion_point = x
         if self._hessian is None or not np.array_equal(self._hessian.point, point):
-            self._hessian = hessian_at(self._objective, point, self._scaling)
+            self._hessian = hessian_at(self._objective, point, self._scaling, self._dense)
         g = self._hessian.gradient if self._hessian.point is x else self._objective.gradient(x)
         floor = None if tight or self.exact else self._floor
         return error_bound(self._objective, self._hessian, x, g, self._tol, floor)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.central.own_points import AtOwnPoints
 from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.central.variables import Start, Variables, View
@@ -39,6 +40,7 @@ class Plan(NamedTuple):
     stop: Reason | None = None
     checkpoint: bool = False
     result: Vector | None = None  # In the problem's variables, where it is not the mean of the iterates.
+    linearize: bool = False  # The run should end at this pause, so each node sends its derivatives at once.
 
 
 @dataclass
@@ -59,6 +61,7 @@ class Monitor:
         on_rows: Callable[[Sequence[Row]], None],
         lockstep: bool,
         started: float,
+        whole_newton: bool,
     ) -> None:
         """With `lockstep` every iteration is followed by a pause."""
         world, problem = variables.world, variables.problem
@@ -72,7 +75,9 @@ class Monitor:
             z = scaling.from_problem(z) if reference.scaled is None else reference.scaled
         self.recorder = Recorder(self.view, z, keep_iterates=not world.along_edges)
         floor = world.size * problem.objective.curvature_floor()
-        self._examiner = Examiner(self._summed, scaling, reference, settings.tol, floor, term)
+        self._examiner = Examiner(self._summed, scaling, reference, settings.tol, floor, term, whole_newton)
+        self._f, self._whole_newton = f, whole_newton
+        self._linearizes = whole_newton and z is None and term is None and AtOwnPoints.possible(f)
         self._expected = scaling.length + float(norm(self.view.in_scaled(start.x0)))
         self._longest = max(8, min(_BATCH_ROWS, _BATCH_ENTRIES // dim))
         self._started, self._warm = started, problem.warm
@@ -111,12 +116,15 @@ class Monitor:
         self._queue_consensus(means)
         return plan
 
-    def pause(self, k: int, request: Reason | None, lag: int) -> Plan:
+    def pause(self, k: int, request: Reason | None, lag: int, linearize: bool = False) -> Plan:
         """Collective. A reduction that is waited for, and one more for each question that the rule has."""
         began = perf_counter()
         means = self._world.later(
             self.recorder.batch(request, with_last=True), Batch.join, partial(self._take_in, k)
         )
+        if linearize:
+            own = AtOwnPoints.of_node(self._f, self.recorder.last)
+            self._world.later(own, partial(AtOwnPoints.join, scaling=self.view.scaling), self._examiner.offer)
 
         def after_batch() -> None:
             self._pause_seconds = min(self._pause_seconds, perf_counter() - began)
@@ -168,14 +176,16 @@ class Monitor:
         if paused:
             examiner.look_at(self.state.observed, self.view.in_scaled(self.state.observed.mean))
         if k >= rule.next_check:
-            stop = rule.check(k, settings.tol, lag, self._longest, examiner)
+            stop = rule.check(k, settings.tol, lag, self._longest, examiner, self._whole_newton)
+        examiner.offer(None)
         if stop is None and k >= settings.max_iter:
             # On copies, so that a run resumed with more iterations goes on as if it had never stopped.
             last = replace(
                 rule, next_bound=0, bound_ratio=1.0, diagnose_at=math.inf, pause=True, recent=[*rule.recent]
             )
             examiner.look_at(replace(self.state.observed), examiner.x, self.state.observed)
-            stop = last.check(k, settings.tol, lag, self._longest, examiner) or Reason.ITERATIONS
+            stop = last.check(k, settings.tol, lag, self._longest, examiner, self._whole_newton)
+            stop = stop or Reason.ITERATIONS
         if stop in (Reason.ITERATIONS, Reason.STALLED) and rule.diverged(ended=True):
             stop = Reason.DIVERGED
         if stop is Reason.TOLERANCE and self.view.scaling.ambiguous:
@@ -196,12 +206,16 @@ class Monitor:
         self._saved_at = now if due and paused else self._saved_at
         earliest = k + (1 if paused else lag)
         if not paused and (requested or due):
-            return Plan(earliest, True, earliest)
-        return self._next(k, earliest, lag, seconds)._replace(checkpoint=due)
+            plan = Plan(earliest, True, earliest)
+        else:
+            plan = self._next(k, earliest, lag, seconds)._replace(checkpoint=due)
+        return plan._replace(linearize=self._linearizes and rule.pause and plan.at >= rule.next_check)
 
     def _next(self, k: int, earliest: int, lag: int, seconds: float) -> Plan:
         """Reductions between the rule's checks change no decision, so they may depend on the clock."""
         rule, soon = self.state.rule, max(earliest, k + int(_BATCH_SECONDS / seconds))
+        if self._settings.max_seconds:  # Iterations can slow down at any time, so look as often as is free.
+            soon = min(soon, earliest if lag else earliest + 2 * self._world.tree.height)
         # A job that has to stop on time cannot wait for an answer through many slow iterations.
         slow = (
             self._settings.checkpoints

@@ -22,6 +22,9 @@ _DIVERGING, _DIVERGED = 1e40, 1e12
 _PATIENCE = 200  # Iterations with no progress before a run may count as stalled.
 _PROGRESS = math.log(1.5)  # The fall of the smoothed error that counts as progress.
 _RATE_WINDOW = 24  # Iterations over which the rate of convergence is fitted.
+_QUICK_WINDOW = 4  # The same for a quick method, unless the time of a reduction sets the scale.
+# A quick method aims this far below the tolerance, since a round costs less than a pause that comes too soon.
+_QUICK_MARGIN = 4
 
 
 class Reason(str, Enum):
@@ -50,6 +53,7 @@ class Errors(NamedTuple):
 
     relative: float  # The paper's: the mean over nodes of ‖x_i − z*‖/(‖z*‖ + 1).
     hessian: float  # ‖x − z*‖_H/‖z*‖_H, for the result x.
+    unique: bool = True  # If not, z* is the minimiser that is nearest to x.
 
 
 class Evidence(Protocol):
@@ -60,6 +64,23 @@ class Evidence(Protocol):
     def errors(self, tight: bool) -> Errors: ...
 
     def diagnosis(self) -> Diagnosis: ...
+
+
+class _Trend(NamedTuple):
+    level: float  # log(indicator) now.
+    rate: float  # How much that will fall in the next iteration.
+    speedup: float = 1.0  # The factor by which the rate grows from one iteration to the next.
+
+    def error_per_move(self) -> float:
+        """A run that loses the share r of its error in an iteration moves by r times that error."""
+        return 1 / max(-math.expm1(-self.rate), 1e-3) if self.rate else 10.0
+
+    def iterations_for(self, fall: float) -> float:
+        if fall <= 0 or not self.rate:
+            return 0 if fall <= 0 else math.inf
+        if self.speedup == 1:
+            return fall / self.rate
+        return math.log1p(fall / self.rate * (1 - 1 / self.speedup)) / math.log(self.speedup)
 
 
 @dataclass
@@ -107,13 +128,16 @@ class StoppingRule:
     def diverged(self, ended: bool = False) -> bool:
         return not (self.growth < (_DIVERGED if ended else _DIVERGING) and self.indicator < math.inf)
 
-    def check(self, k: int, tol: float, lag: int, longest: int, evidence: Evidence) -> Reason | None:
+    def check(
+        self, k: int, tol: float, lag: int, longest: int, evidence: Evidence, quick: bool = False
+    ) -> Reason | None:
         """Decide at a check iteration, and set the next one at most `longest` iterations ahead.
 
         The answer to a check at which the method does not pause reaches the nodes `lag` iterations later.
+        A `quick` method is one that speeds up as it converges.
         """
-        level, rate = self._trend()
-        factor = 1.0 if evidence.exact else _error_per_move(rate)
+        trend = self._quick_trend(lag or _QUICK_WINDOW) if quick else self._trend(_RATE_WINDOW)
+        factor = 1.0 if evidence.exact else trend.error_per_move() * math.exp(-trend.rate if quick else 0)
         slack = 1 if evidence.exact else _BOUND_SLACK
         close = self.indicator * factor * self.bound_ratio <= tol * (1 + slack) / 2 and k >= self.next_bound
         due = self.diverged() or bool(tol and (close or self._stuck(k) or k >= self.diagnose_at))
@@ -123,14 +147,16 @@ class StoppingRule:
 
         self.vain_pauses = self.vain_pauses + 1 if self.pause and k else 0
         earliest = min(2 ** max(self.vain_pauses - 2, 0), 1 + k // 20) if paused else lag
-        excess = level + math.log(factor * self.bound_ratio / tol) if tol else math.inf
-        predicted = 0 if excess <= 0 else excess / rate if rate > 0 else math.inf
-        remaining = 0 if due and not paused else max(predicted, self.next_bound - k)
-        self.pause = remaining <= 2 * lag + 1
+        aim = tol / _QUICK_MARGIN if quick and not evidence.exact else tol
+        excess = trend.level + math.log(factor * self.bound_ratio / aim) if tol else math.inf
+        remaining = 0 if due and not paused else max(trend.iterations_for(excess), self.next_bound - k)
+        # Another check can travel between the rounds only if its answer comes before the expected end.
+        self.pause = remaining <= (2 * lag - 1 if quick and lag else 2 * lag + 1)
         if self.pause:  # With z* a check is cheap, and the count of iterations is what is published.
             ahead = math.floor(remaining) if evidence.exact else math.ceil(remaining)
         else:  # Half of the way that the rate predicts, so that few iterations are run in vain.
             ahead = int(min(longest, 2 + 2 * k // 3, max(remaining / 2, lag)))
+            ahead = lag if quick and lag else ahead  # A check that travels between the rounds costs no hop.
         self.next_check = k + max(earliest, ahead)
         return None
 
@@ -140,7 +166,7 @@ class StoppingRule:
         if self.diverged():
             return Reason.DIVERGED
         if (stuck := self._stuck(k)) or close:
-            relative, hessian = evidence.errors(tight=stuck)
+            relative, hessian, _ = evidence.errors(tight=stuck)
             worst = max(relative, hessian)
             error = max(self.indicator if evidence.exact else relative, worst * slack / GUARANTEE)
             # Where rounding keeps the tolerance out of reach, the guarantee is enough.
@@ -162,14 +188,16 @@ class StoppingRule:
             return _NO_MINIMISER.get(found)
         return None
 
-    def _trend(self) -> tuple[float, float]:
-        """log(indicator) now, and how much it falls in an iteration, from a line through its last values."""
-        if len(self.recent) < 2 or not math.isfinite(sum(self.recent)):
-            return math.inf, 0.0
-        slope, level = statistics.linear_regression(range(1 - len(self.recent), 1), self.recent)
-        return min(level, self.recent[-1]), -slope
+    def _trend(self, window: int) -> _Trend:
+        """From a line through the last values."""
+        recent = self.recent[-window:]
+        if len(recent) < 2 or not math.isfinite(sum(recent)):
+            return _Trend(math.inf, 0.0)
+        slope, level = statistics.linear_regression(range(1 - len(recent), 1), recent)
+        return _Trend(min(level, recent[-1]), max(-slope, 0.0))
 
-
-def _error_per_move(rate: float) -> float:
-    """A run that loses the share r of its error in an iteration moves by r times that error."""
-    return 1 / min(max(-math.expm1(-rate), 1e-3), 1.0) if rate > 0 else 10.0
+    def _quick_trend(self, span: int) -> _Trend:
+        """From the last `span` iterations. As in Newton's method, the rate can double over that many."""
+        late, whole = self._trend(span + 1), self._trend(_RATE_WINDOW)
+        speedup = min(max(late.rate / (whole.rate or math.inf), 1), 2) ** (1 / span)
+        return _Trend(late.level, late.rate * speedup ** ((span + 1) / 2), speedup)

@@ -274,6 +274,9 @@ class Method(ABC):
     takes_terms: ClassVar[bool] = False
     stands_rounding: ClassVar[bool] = True
     stands_loss: ClassVar[bool] = False
+    # Every node takes Newton steps on the whole objective. The monitor then expects a sudden end, and sums a
+    # dense Hessian at any p. It is not for users' methods.
+    whole_newton: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -17,6 +17,7 @@ METHODS = {
     "gdpdm": "dpdm_mpi.methods.dpdm:GDPDM",
     "gdpdm+": "dpdm_mpi.methods.dpdm:GDPDMPlus",
     "dpdm-edge": "dpdm_mpi.methods.edge.method:DPDMEdge",
+    "tree-newton": "dpdm_mpi.methods.tree_newton.method:TreeNewton",
     "gt": "dpdm_mpi.methods.baselines.first_order:GradientTracking",
     "extra": "dpdm_mpi.methods.baselines.first_order:EXTRA",
     "nids": "dpdm_mpi.methods.baselines.first_order:NIDS",
@@ -117,8 +118,16 @@ class MethodChoice:
             method = make_method(self.automatic() if self.name == "auto" else self.name, dict(self.given))
         return method.with_preset(self.preset) if self.preset else method
 
+    @property
+    def open(self) -> bool:
+        """Whether nothing that the user said points to one method, so that the problem decides."""
+        return self.name == "auto" and not (self.given or self.preset)
+
     def automatic(self) -> str:
-        """Resolve "auto": the paper's method if a preset or its settings are given, and else dpdm-edge."""
+        """Resolve "auto": the paper's method if a preset or its settings are given, and else dpdm-edge.
+
+        For a choice that is `open`, job/automatic.py has the last word.
+        """
         given = dict(self.given)
         if "freeze_ratio" in given:
             return "gdpdm+"

@@ -49,6 +49,22 @@ class Minimum(NamedTuple):
     converged: bool  # False if the steps ran out, or if no step led downhill.
 
 
+def newton_step(
+    model: Solver, term: Term | None, x: Vector, g: Vector, accuracy: float
+) -> tuple[Vector, Vector, float]:
+    """The minimiser of the model plus the term, the step s to it, and the squared Newton decrement sᵀKs.
+
+    g is the model's gradient at x. With a term, the share `accuracy` of the residual may be left.
+    """
+    if term is None:
+        s = -model.solve(g)
+        return x + s, s, -float(s.dot(g))
+    assert isinstance(model, QuadraticModel)
+    goal = model_minimum(model, term, x, g, accuracy)
+    s = goal - x
+    return goal, s, float(s.dot(model.times(s)))
+
+
 @dataclass(frozen=True)
 class Newton:
     """The problem and the settings of one search. `minimise` runs it."""
@@ -68,8 +84,9 @@ class Newton:
     ) -> Minimum:
         """After each step, `revise(before, after)` returns the next model, or None to end the search."""
         enough, last_length = 0.0, math.inf
+        model_accuracy = self.accuracy / 10 or 1e-3  # More than three digits would not save a step.
         for steps in range(self.most_steps):
-            goal, s, squared_decrement = self._propose(point, model)
+            goal, s, squared_decrement = newton_step(model, self.term, point.x, point.total, model_accuracy)
             if not squared_decrement > enough:
                 return Minimum(point.x, point.g, steps, squared_decrement >= 0)
             length = dnrm2(s) / max(dnrm2(point.x), dnrm2(goal))
@@ -88,17 +105,6 @@ class Newton:
                 return Minimum(found.x, found.g, steps + 1, True)
             point, model, last_length = found, revised, length
         return Minimum(point.x, point.g, self.most_steps, False)
-
-    def _propose(self, point: Point, model: Solver) -> tuple[Vector, Vector, float]:
-        """The model's minimiser, the step s to it, and sᵀKs, which is the squared Newton decrement."""
-        if self.term is None:
-            s = -model.solve(point.total)
-            return point.x + s, s, -float(s.dot(point.total))
-        assert isinstance(model, QuadraticModel)
-        # Solving the model more exactly than to three digits would not save a step.
-        goal = model_minimum(model, self.term, point.x, point.total, self.accuracy / 10 or 1e-3)
-        s = goal - point.x
-        return goal, s, float(s.dot(model.times(s)))
 
     def _trial(
         self, start: Point, goal: Vector, s: Vector, qs: Vector, squared_decrement: float, t: float

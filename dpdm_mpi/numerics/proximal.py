@@ -11,6 +11,7 @@ from dpdm_mpi.numerics.terms import Given, Separable, Term
 
 _MOST_ACTIVE_SETS = 50
 _MOST_PROXES = 2000
+_ROUNDING = 1e-13  # The relative error of a gradient that is summed over a million rows.
 
 
 def model_minimum(model: QuadraticModel, term: Term, x: Vector, g: Vector, accuracy: float) -> Vector:
@@ -27,6 +28,8 @@ def _by_active_sets(model: QuadraticModel, term: Separable, x: Vector, g: Vector
     """Newton steps on the pieces where the term is linear. A variable that would leave its piece is held."""
     y, enough = term.clip(x), 0.0
     slope = g + model.times(y - x) if (y != x).any() else g  # The model's gradient at y.
+    # The size of the terms that make up the gradient. Rounding would move y along a flat direction for ever.
+    noise = _ROUNDING * (np.sqrt(model.diagonal * model.diagonal.dot(x * x)) + np.abs(g))
     for _ in range(_MOST_ACTIVE_SETS):
         piece = term.piece(y, slope)
         residual, free = slope + piece.slope, piece.free
@@ -36,7 +39,7 @@ def _by_active_sets(model: QuadraticModel, term: Separable, x: Vector, g: Vector
         enough = enough or accuracy**2 * size
         goal, remaining = y.copy(), residual
         while free.any():
-            goal[free] = y[free] - model.restricted(free).solve(remaining[free])
+            goal[free] = y[free] - model.restricted(free).solve_singular(remaining[free], noise[free])
             outside = (goal < piece.low) | (goal > piece.high)
             goal = np.clip(goal, piece.low, piece.high)
             if not outside.any():

@@ -12,6 +12,8 @@ from dpdm_mpi.numerics.conjugate_gradients import Solution, conjugate_gradients
 
 # Where no penalty bounds the curvature from below, it is taken to be at least this share of the diagonal.
 LEAST_CURVATURE = 1e-13
+# A squared pivot below this share of its diagonal entry may be no more than the shift of `cholesky`.
+_DEPENDENT_PIVOT = 1e-8
 
 
 class QuadraticModel(ABC):
@@ -26,6 +28,10 @@ class QuadraticModel(ABC):
     @abstractmethod
     def solve(self, b: Vector) -> Vector:
         """K⁻¹b."""
+
+    def solve_singular(self, b: Vector, noise: Vector) -> Vector:
+        """As `solve`, where K may be singular and b has this much rounding, which must not be magnified."""
+        return self.solve(b)
 
     @abstractmethod
     def restricted(self, free: Mask) -> "QuadraticModel":
@@ -49,6 +55,12 @@ class Dense(QuadraticModel):
 
     def solve(self, b: Vector) -> Vector:
         return self.factor.inverse_times(b)
+
+    def solve_singular(self, b: Vector, noise: Vector) -> Vector:
+        z, pivots = self.factor.solve_transposed(b), self.factor.R.diagonal()
+        # For a dependent column, z times the pivot is the part of b that the earlier columns leave over.
+        z[(pivots**2 < _DEPENDENT_PIVOT * self.diagonal) & (np.abs(z * pivots) < noise)] = 0
+        return self.factor.solve(z)
 
     def restricted(self, free: Mask) -> "Dense":
         """The last one is kept with its factor, since an active set soon stops changing."""

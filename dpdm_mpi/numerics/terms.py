@@ -64,7 +64,7 @@ class Separable:
         """x, with each variable moved onto a kink if a Newton step in that variable alone ends there."""
         step = self.prox(x - g / diagonal, 1 / diagonal)
         on_kink = (step == self.low) | (step == self.high) | ((step == 0) & (self.weights > 0))
-        return np.where(on_kink, step, self.clip(x))
+        return np.where(on_kink, step, self.clip(x)) + 0.0  # The sum turns −0 into 0.
 
 
 @dataclass(frozen=True)

@@ -59,10 +59,11 @@ def custom_problem(spec: ProblemSpec, user: Custom, x0: Any, world: Collectives,
     """The problem of a user's gradient. Collective: a fault on any rank raises an InputError on all."""
     with world.shared_errors():
         objective, start = checked(user, x0, world.rank)
-    own = objective.dim, bool(start.any()), objective.has_hessian
-    dims, away, have_hessians = zip(*world.allgather(own), strict=True)
-    if not all(have_hessians):  # Exact and measured Hessians are summed in different ways.
-        objective = replace(objective, hess=None, hessp=None)
+    own = objective.dim, bool(start.any()), objective.hess is not None, objective.hessp is not None
+    dims, away, have_hess, have_hessp = zip(*world.allgather(own), strict=True)
+    # Only what all ranks have is used, since it decides the method and how Hessians are summed.
+    hess, hessp = user.hess if all(have_hess) else None, user.hessp if all(have_hessp) else None
+    objective = replace(objective, hess=hess, hessp=hessp)
     for rank, dim in enumerate(dims):
         if dim != dims[0]:
             raise InputError(

@@ -15,6 +15,9 @@ from dpdm_mpi.problems.scaling import Scaling, accurate_product
 
 # Above this share of stored entries, BLAS on a dense copy beats a sparse product, for about the same memory.
 _DENSE_ABOVE_DENSITY = 0.5
+# Below this share, a sparse product forms a Hessian sooner than BLAS does on dense blocks. tabmat is 1.2 to 3
+# times as quick again, but holds the rows twice more, and its import takes longer than most fits.
+_SPARSE_GRAM_DENSITY = 0.14
 _BLOCK_ENTRIES = 1 << 18  # The size of a temporary array, 2 MB.
 
 
@@ -146,16 +149,19 @@ class Design:
     def gram(self, weights: Vector) -> Matrix:
         """Aᵀ·diag(weights)·A for non-negative weights, (p, p)."""
         root, core = np.sqrt(weights), np.zeros((self.width, self.width))
-        if sp.issparse(self.X) and self.X.nnz < 0.06 * self.count * self.width:
-            scaled = self.X.copy()
-            scaled.data *= np.repeat(root, np.diff(scaled.indptr))
-            core = (scaled.T @ scaled).toarray()
-        else:
-            stride = max(64, _BLOCK_ENTRIES // self.width)
-            for first in range(0, self.count, stride):
-                block = self.X[first : first + stride]
+        X = self.X
+        sparse = sp.issparse(X) and X.nnz < _SPARSE_GRAM_DENSITY * self.count * self.width
+        # A sparse block has as many entries as the result, so that adding up the results costs little.
+        entries = max(_BLOCK_ENTRIES // 8, core.size) if sparse else _BLOCK_ENTRIES
+        stride = max(64, entries * self.count // (X.nnz + 1) if sparse else entries // self.width)
+        for first in range(0, self.count, stride):
+            block, roots = X[first : first + stride], root[first : first + stride]
+            if sparse:
+                block.data = block.data * np.repeat(roots, np.diff(block.indptr))
+                core += (block.T @ block).toarray()
+            else:
                 block = block.toarray() if sp.issparse(block) else block.copy()
-                block *= root[first : first + stride, None]
+                block *= roots[:, None]
                 core += block.T @ block
         if not self.intercept:
             return core

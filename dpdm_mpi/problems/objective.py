@@ -15,6 +15,8 @@ from dpdm_mpi.problems.scaling import ROUNDING
 # because rounding is what hides the small eigenvalues of an ill-conditioned problem.
 _FORWARD_STEP = 1e-6
 _NOISE_STEP = 1e-9  # Over this share of ‖x‖, a second difference of gradients shows rounding alone.
+# While Newton's steps are longer than this share of ‖x‖, `rough_hessian` serves as well as the exact one.
+ROUGH_HESSIAN_ABOVE = 0.03
 
 
 def counted(product: Operator) -> Operator:

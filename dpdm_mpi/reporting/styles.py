@@ -18,12 +18,13 @@ class Style:
     linestyle: Any = "-"
 
 
-# Solid for the DPDM family, dashed for first-order methods, dash-dotted for the other baselines.
+# Solid for DPDM and our own, dashed for first-order methods, dash-dotted for other baselines.
 _METHOD_STYLES = {
     "dpdm": Style("#0072b2", "o"),
     "gdpdm": Style("#56b4e9", "s"),
     "gdpdm+": Style("#009e73", "D"),
     "dpdm-edge": Style("#d55e00", "P"),
+    "tree-newton": Style("#e7298a", "s"),
     "gt": Style("#e69f00", "v", "--"),
     "extra": Style("#cc79a7", "^", "--"),
     "nids": Style("#999933", "<", "--"),

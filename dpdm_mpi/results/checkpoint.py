@@ -9,6 +9,7 @@ import json
 import shutil
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -50,6 +51,14 @@ def _checksum(path: Path) -> int:
         while block := file.read(1 << 20):
             total = zlib.crc32(block, total)
     return total
+
+
+def stored_method(folder: Path) -> str | None:
+    """Return the name of the method that a folder's run used, if any of its files still tells."""
+    for path in [folder / SUMMARY, *folder.glob(f"{CHECKPOINTS}/*/{_MANIFEST}")]:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return json.loads(path.read_text("utf-8"))["identity"]["method"]
+    return None
 
 
 class Checkpoints:

@@ -20,7 +20,10 @@ from dpdm_mpi.studies.time_model import predict_job
 
 FORMAT_VERSION = 1
 STEM = "winners"
-USUAL_METHODS = "dpdm-edge,dpdm,nids,admm,central-lbfgs,central-newton"
+USUAL_METHODS = (
+    "tree-newton,dpdm-edge,dpdm,nids,admm,central-lbfgs,central-newton,"
+    "central-newton:local-start=true:label=central-newton-local"
+)
 NOT_FOR_CHOOSE = ("links", "jitter")
 _LATENCIES, _BANDWIDTHS = "10us,100us,1ms,10ms,100ms", "1Mbit,10Mbit,100Mbit,1Gbit,10Gbit"
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.job.automatic import resolve
 from dpdm_mpi.job.job import Job, build_job
 from dpdm_mpi.job.request import Request
 from dpdm_mpi.job.run import run
@@ -26,7 +27,7 @@ from dpdm_mpi.studies.costs import Costs, costs_of
 from dpdm_mpi.studies.entries import Entry, distinct, file_name, parse_entries
 from dpdm_mpi.studies.tables import TABLE_CSV, TABLE_JSON, read_comparison, write_comparison
 
-USUAL_METHODS = "dpdm,dpdm-edge,gt,extra,nids,central-lbfgs"
+USUAL_METHODS = "dpdm,dpdm-edge,tree-newton,gt,extra,nids,central-lbfgs"
 NOT_FOR_COMPARE = (*CHECKPOINTING, "resume")
 
 
@@ -110,7 +111,7 @@ class Comparison:
 
     def enter(self, entry: Entry, path: Path | None, **noted: Any) -> Costs:
         """Replaces any run in `path`. A method that cannot start, say for want of memory, is a row too."""
-        asked = entry.choice.build()
+        asked = resolve(entry.choice, self.job).build()
         self.job.world.ledger.begin(Phase.PREPARATION)
         self.job.variables.forget_starts()
         try:

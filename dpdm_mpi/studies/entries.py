@@ -64,7 +64,7 @@ def _entry(spec: str | Method, preset: Preset | None) -> Entry:
         choice.build()
     except InputError as error:
         raise InputError(f"{spec}: {error}", setting="methods") from error
-    return Entry(choice.automatic() if label == "auto" else label, choice)
+    return Entry(choice.automatic() if label == "auto" and not choice.open else label, choice)
 
 
 def distinct(names: Iterable[str], joint: str = "-") -> list[str]:

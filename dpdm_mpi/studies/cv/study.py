@@ -15,6 +15,7 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.errors import spell
+from dpdm_mpi.job.automatic import resolve
 from dpdm_mpi.job.job import Job, build_job
 from dpdm_mpi.job.run import Solution, run
 from dpdm_mpi.job.session import Session
@@ -64,7 +65,7 @@ class _Study:
     def __init__(self, request: CVRequest, job: Job) -> None:
         assert isinstance(job.problem, DataProblem)
         self.request, self.job, self.problem = request, job, job.problem
-        self.listener, self.method = job.session.listener, request.methods[0].build()
+        self.listener, self.method = job.session.listener, resolve(request.methods[0], job).build()
         self.settings = replace(request.settings, tol=request.plan.fold_tol, trace=False)
         self.failures: dict[Setting, str] = {}
         self.fits = self.iterations = 0

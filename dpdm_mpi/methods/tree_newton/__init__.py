@@ -1,0 +1,1 @@
+"""tree-newton, this project's Newton method along a spanning tree."""
