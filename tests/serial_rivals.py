@@ -62,7 +62,8 @@ def opapc(f, W, X, convexity, smoothness, graph_sigma, graph_rho):
         yield X
 
 
-def newton(f, W, X):
+def newton(f, W, X, local_start):
+    assert not local_start
     X = np.tile(X.mean(axis=0), (len(X), 1))
     while True:
         X = X - np.linalg.solve(f.hessians(X).sum(axis=0), f.gradients(X).sum(axis=0))

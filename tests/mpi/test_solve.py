@@ -16,7 +16,7 @@ pytestmark = pytest.mark.mpi
 def test_every_rank_gets_the_same_answer_and_a_repeat_the_same_bits(comm):
     problem = Quadratics(comm.size)
     first, second = (solve(problem.gradient(comm.rank), np.zeros(6)) for _ in range(2))
-    assert first.success and first.status == "converged" and first.summary["method"] == "dpdm-edge"
+    assert first.success and first.status == "converged" and first.summary["method"] == "tree-newton"
     assert problem.error(first.x) < 1e-9
     assert len(set(comm.allgather((first.nit, first.x.tobytes())))) == 1
     assert (second.nit, second.x.tobytes()) == (first.nit, first.x.tobytes())

@@ -111,10 +111,12 @@ def test_a_users_prox_stands_for_the_whole_term(comm, method):
 
 
 @on_few_ranks
-def test_a_lasso_with_many_minimisers_is_not_called_converged(comm):
+def test_a_lasso_with_many_minimisers_ends_at_one_of_them_and_says_so(comm):
     X, y = rows(width=3)
     result = solve(loaded(comm, np.column_stack([X, X[:, 0]]), y, reg=0), l1=5, tol=1e-6)
-    assert result.summary["reason"] == "not_unique"
+    unique = solve(loaded(comm, X, y, reg=0), l1=5).x
+    assert result.success and "same predictions" in result.message
+    np.testing.assert_allclose([result.x[0] + result.x[3], *result.x[1:3]], unique, atol=1e-5)
 
 
 @on_few_ranks

@@ -161,6 +161,11 @@ def test_central_newton_stops_when_it_has_converged_and_gains_from_a_local_start
     errors = solve(problem, method="central-newton", reference=z, tol=0, max_iter=12).history[
         "relative_error"
     ]
-    plain, local = (solve(problem, method="central-newton", local_start=on) for on in (False, True))
+    plain = solve(problem, method="central-newton")
+    local = solve(problem, method="central-newton", local_start=True, reference=z)
     assert plain.success and plain.nit <= np.argmax(errors < 1e-10) + 1
-    assert local.success and local.nit < plain.nit and local.x == pytest.approx(z, abs=1e-8)
+    assert (
+        local.success
+        and local.history["relative_error"][1] < errors[1] / 3
+        and local.x == pytest.approx(z, abs=1e-8)
+    )

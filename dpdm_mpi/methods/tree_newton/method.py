@@ -22,7 +22,6 @@ from dpdm_mpi.graphs.spanning import spanning_tree
 from dpdm_mpi.methods.base import JobInfo, Method, Node
 from dpdm_mpi.methods.tree_newton.branch import Branch
 from dpdm_mpi.methods.tree_newton.trust_region import TrustRegion
-from dpdm_mpi.numerics.cholesky import positive
 from dpdm_mpi.numerics.differences import measure_hessian, probe_length
 from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, line_search
 from dpdm_mpi.numerics.newton import newton_step
@@ -39,7 +38,9 @@ _NEAR_START = 0.3  # A warm start is near if its Newton step is shorter than thi
 _PROX_ACCURACY = _MATRIX_ACCURACY / 100  # A small residual can hide a larger error.
 _NOISE = 1e-5  # Of a difference's step. Over a shorter move, a change of gradient may be mostly rounding.
 _FLOOR = 1e-12  # The share of the whole diagonal that makes each message's matrix positive definite.
-_MEASURED_FLOOR = 1e-9  # The same for a Hessian by differences, whose errors would pass for curvature.
+# A Hessian by differences gets this share of its largest entry as a floor. Otherwise its errors would pass
+# for curvature where it is singular, and throw x far along those directions.
+_MEASURED_FLOOR = 1e-10
 
 
 @dataclass
@@ -173,7 +174,7 @@ def _form_hessian(node: Node, state: State, rough: bool) -> None:
         B = f.rough_hessian(state.x) if rough and f.curvature_rate() else f.hessian(state.x)
     else:  # Differences are most accurate along the axes of an earlier Hessian, once there is one.
         B = measure_hessian(f.probe, state.x, state.g, state.K.factor) if state.K else f.hessian(state.x)
-        B = B if B is None else B + np.diag(_MEASURED_FLOOR * positive(B.diagonal()) * B.any())
+        B = B if B is None else B + _MEASURED_FLOOR * B.diagonal().max() * np.eye(len(B))
     if B is not None and np.isfinite(B).all():
         state.B, state.K = np.asfortranarray(B), None
         for branch in state.branches:
