@@ -3,18 +3,20 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.summed_hessian import SummedHessian, hessian_at
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.numerics import dense_limits
+from dpdm_mpi.numerics.conjugate_gradients import conjugate_gradients
 from dpdm_mpi.numerics.line_search import QUASI_NEWTON_OVERSHOOT
 from dpdm_mpi.numerics.newton import Newton, Point
 from dpdm_mpi.numerics.quadratic_models import QuadraticModel
 from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.objective import ROUGH_HESSIAN_ABOVE
-from dpdm_mpi.problems.scaling import Scaling
+from dpdm_mpi.problems.scaling import ROUNDING, Scaling
 
 # Lengths of a step, as shares of ‖x‖.
 _NEW_HESSIAN_ABOVE = 1e-3  # Over a shorter distance the last Hessian serves, unless convergence is slow.
@@ -51,6 +53,21 @@ def minimise(
     if derivatives.rough:
         derivatives.hessian = hessian_at(objective, found.x, scaling, dense)
     return Minimiser(found.x, found.g, derivatives.hessian, found.converged)
+
+
+def minimise_clustered(objective: SummedObjective, scaling: Scaling) -> Minimiser:
+    """For a strongly convex quadratic with most of its eigenvalues close together, as the paper's is.
+
+    One run of conjugate gradients then reaches the last digit in a few dozen products, and no matrix is sent
+    or stored. The Hessian's diagonal would scatter the eigenvalues, so its floor is the preconditioner.
+    """
+    at_zero = objective.linearize(np.zeros_like(scaling.scale), dense=False, rough=True)
+    b, floor = -at_zero.gradient, at_zero.floor
+    x, remainder = conjugate_gradients(
+        objective.product, b, floor, floor, lambda x: 8 * ROUNDING * abs(x.dot(b)) ** 0.5
+    )
+    hessian = hessian_at(objective, x, scaling)
+    return Minimiser(x, hessian.gradient, hessian, remainder < math.inf)
 
 
 class _Derivatives:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.error_bound import error_bound
-from dpdm_mpi.central.minimiser import minimise
+from dpdm_mpi.central.minimiser import minimise, minimise_clustered
 from dpdm_mpi.central.nonsmooth import nonsmooth_bound, snap
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.central.variables import Variables
@@ -82,9 +82,11 @@ def find_reference(choice: Any, problem: Problem, variables: Variables, world: C
 
 def _computed(summed: SummedObjective, variables: Variables, dense: bool) -> Reference | None:
     scaling, term = variables.scaling, variables.term
-    x, g, hessian, converged = minimise(
-        summed, scaling.from_problem(variables.problem.x0), scaling, term, dense
-    )
+    problem = variables.problem
+    if problem.spec.problem == "quadratic" and not term and len(problem.x0) > dense_limits.STOPPING_HESSIAN:
+        x, g, hessian, converged = minimise_clustered(summed, scaling)
+    else:
+        x, g, hessian, converged = minimise(summed, scaling.from_problem(problem.x0), scaling, term, dense)
     if term:
         point = snap(summed, term, x)
         x, bound = point.x, nonsmooth_bound(summed, term, point, scaling, _AIM)
