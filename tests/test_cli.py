@@ -75,7 +75,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing(tmp_path):
         "absent.svm": "--data absent.svm",
         "10 nodes": "--topology paper-d036",
         "--alpha must be above 0": "--method dpdm --alpha -1",
-        "a dense H would take": "--problem wide:make --method dpdm --memory dense",
+        "H would take": "--problem wide:make --method dpdm --memory 100000",
         "no 'absent'": "--problem wide:absent",
         "cannot read --reference": "--dim 12 --reference wide.py",
         "cannot write to --out": "--out wide.py/run",

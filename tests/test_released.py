@@ -47,12 +47,21 @@ def for_each(runs):
     return pytest.mark.parametrize("run", runs, ids=lambda run: f"{run.stored.parent.name}/{run.stored.name}")
 
 
+def released_steps(run):
+    """The DPDM family now derives its steps from other curvature, so a fresh run is given the release's."""
+    if run.method not in ("dpdm", "gdpdm", "gdpdm+"):
+        return ""
+    settings = read_json(next(run.stored.glob("checkpoints/*/manifest.json")))["method_settings"]
+    names = ("alpha", "beta", "omega_min", "rescale")
+    return " ".join(f"--{name.replace('_', '-')} {settings[name]}" for name in names)
+
+
 def commands_for(run):
     """A run is resumed with the very flags that started it, so `auto` must keep to the stored method."""
     to_later = f"--tol 0 --max-iter {run.later}"
     commands = {
         "resumed": f"{run.flags} {to_later} --resume",
-        "fresh": f"{with_stored_method(run.flags, run.stored)} {to_later}",
+        "fresh": f"{with_stored_method(run.flags, run.stored)} {released_steps(run)} {to_later}",
     }
     if run.method != "dbfgs":  # D-BFGS converges only to a neighbourhood of the solution.
         commands["converged"] = f"{run.flags} --tol 1e-6 --resume"

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.central.curvature import checked, measure_curvature
+from dpdm_mpi.central.local_minimiser import local_minimiser
 from dpdm_mpi.comm.collectives import Collectives, Pending
+from dpdm_mpi.errors import spell
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import Curvature, JobInfo
+from dpdm_mpi.numerics.cholesky import Cholesky
 from dpdm_mpi.numerics.terms import Separable, Term
 from dpdm_mpi.problems.objective import Objective
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.problems.scaling import Scaling
+
+if TYPE_CHECKING:
+    from dpdm_mpi.central.preconditioner import Whitened
 
 
 @dataclass(frozen=True)
@@ -28,13 +36,23 @@ class Start:
     info: JobInfo
     scaled: bool
     term: Term | None  # The whole of it.
+    whitened: Whitened | None = None  # With a preconditioner, the method works on this in place of f.
 
 
 class Variables:
     """Each part is worked out on first use, which is collective."""
 
-    def __init__(self, problem: Problem, topology: Topology, world: Collectives, memory: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        topology: Topology,
+        world: Collectives,
+        memory: int,
+        precondition: bool = False,
+    ) -> None:
         self.problem, self._topology, self.world, self.memory = problem, topology, world, memory
+        self.precondition = precondition
+        self.saved_factor: Cholesky | None = None  # The preconditioner of the run that is being resumed.
         self._starts: dict[bool, Start] = {}
         self._early: Pending[Curvature | None] | None = None
 
@@ -75,14 +93,37 @@ class Variables:
                 for _ in range(2):
                     v0 -= world.sum(v0) / world.size
             early = None if scaled else self._early
-            info = JobInfo(
-                f.dim,
-                self._topology,
-                self.memory,
-                lambda: checked((early or measure_curvature(f, x0, world)).result()),
-            )
-            self._starts[scaled] = Start(f, x0, v0, info, scaled, self.term if scaled else self.problem.term)
+            info = self._info(f, x0, lambda: local_minimiser(f, x0), early)
+            start = Start(f, x0, v0, info, scaled, self.term if scaled else self.problem.term)
+            self._starts[scaled] = self._preconditioned(start) if self.precondition else start
         return self._starts[scaled]
+
+    def _info(
+        self,
+        f: Objective,
+        x0: Vector,
+        minimiser: Callable[[], Vector],
+        early: Pending[Curvature | None] | None = None,
+    ) -> JobInfo:
+        def at_start() -> Curvature:
+            return checked((early or measure_curvature(f, x0, self.world)).result())
+
+        def near_solution() -> Curvature:
+            return measure_curvature(f, minimiser(), self.world).result() or at_start()
+
+        return JobInfo(f.dim, self._topology, self.memory, at_start, near_solution)
+
+    def _preconditioned(self, start: Start) -> Start:
+        from dpdm_mpi.central.preconditioner import PEAK_MATRICES, Whitened, whiten
+
+        flag = spell("precondition", True)
+        start.info.require(PEAK_MATRICES * 8 * start.f.dim**2, f"the p×p matrices of {flag}", "leave it out")
+        if self.saved_factor:  # A resumed run has its steps and its iterate already.
+            return replace(start, whitened=Whitened(start.f, self.saved_factor, start.x0))
+        own = local_minimiser(start.f, start.x0)
+        whitened = Whitened(start.f, *whiten(start.f, own, start.x0, self.problem.warm, self.world))
+        info = self._info(whitened, whitened.w0, lambda: whitened.factor.times(own))
+        return replace(start, info=replace(info, preconditioned=True), whitened=whitened)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from dpdm_mpi.central.reference import Reference, find_reference, given_vector
 from dpdm_mpi.central.variables import Start, Variables
@@ -43,7 +43,27 @@ class Job:
 
     def start(self, method: Method) -> Start:
         """Collective. The objective and the start point in the variables that the method works in."""
-        return self.variables.start(method.takes_scaling and not self.unscaled, not method.whole_newton)
+        precondition = self.variables.precondition
+        scaled = (method.takes_scaling or precondition) and not self.unscaled
+        return self.variables.start(scaled, measure_early=not (method.whole_newton or precondition))
+
+    def within_memory(self, method: Method, settings: RunSettings) -> RunSettings:
+        """The settings with no more iterations than the method's state has room for."""
+        fit = method.iterations_that_fit(self.problem.objective.dim, self.variables.memory)
+        if fit >= settings.max_iter:
+            return settings
+        if not settings.tol:  # Then every iteration was asked for.
+            cause = f"can be at most {fit:.0f}, since {self.out_of_room(method)}"
+            raise InputError(cause, setting="max_iter")
+        return dataclasses.replace(settings, max_iter=int(fit))
+
+    def out_of_room(self, method: Method) -> str:
+        """Why a run cannot go past `Method.iterations_that_fit`, and what to do about it."""
+        advice = f", or give {spell('memory')} a number of pairs" if hasattr(method, "memory") else ""
+        return (
+            f"{method.name} would outgrow a rank's {self.variables.memory / 1e9:.3g} GB; "
+            f"run fewer ranks on each host{advice}"
+        )
 
     def prepare(self, method: Method) -> Method:
         """Collective. The method with its automatic settings filled in."""
@@ -62,6 +82,11 @@ class Job:
         task = Task(
             self.variables, start, self.reference, self.topology, session.stop_request, session.started
         )
+        settings = self.within_memory(method, settings)
+        if start.whitened:
+            from dpdm_mpi.central.preconditioner import Preconditioned
+
+            method = cast(Method, Preconditioned(method, start.whitened))
         return drive(task, method, settings, hooks)
 
     def announce(self, settings: RunSettings) -> Job:
@@ -71,7 +96,7 @@ class Job:
     def announce_scaling(self, method: Method) -> None:
         """Collective. Tell the user of any rescaling, and of columns that were dropped."""
         scaling, tell = self.variables.scaling, self.session.listener.on_note
-        if self.start(method).scaled:
+        if self.start(method).scaled and not self.variables.precondition:
             tell("units", "the method works in rescaled variables; results and errors are in your units")
         if dropped := [self.problem.name_of(k) for k in scaling.dependent if k not in scaling.ambiguous]:
             tell("note", f"dropped {listed(dropped)}: with no penalty, it adds nothing to the other columns")
@@ -92,6 +117,7 @@ class Job:
         """What a resumed run must share with the first."""
         network = self.session.network
         given = {"x0": self.x0_digest and self.x0_digest.value} | network.identity(network.on(self.topology))
+        given["precondition"] = self.variables.precondition
         return run_identity(TermSpec().record() | self.problem.identity | given, self.topology, asked)
 
 
@@ -116,9 +142,8 @@ def build_job(spec: JobSpec, session: Session, topology: Topology | None = None)
             problem = problem.with_term(spec.term)
         world.require_alike({"what prox returns": problem.defining["bounds or prox"]})
     world.confirm()
-    return Job(
-        session, problem, topology, Variables(problem, topology, world, memory), x0_digest, spec.unscaled
-    )
+    variables = Variables(problem, topology, world, memory, spec.precondition)
+    return Job(session, problem, topology, variables, x0_digest, spec.unscaled)
 
 
 def require_suited(method: Method, network: Network) -> None:

@@ -18,6 +18,8 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
     if reason is Reason.ITERATIONS and not tol:
         return f"ran the {k} iterations asked for, {reached}"
     if reason is Reason.ITERATIONS:
+        if k >= method.iterations_that_fit(job.problem.objective.dim, job.variables.memory):
+            return f"stopped after {k} iterations, {reached}, since {job.out_of_room(method)}"
         other = "" if is_edge else f", or try {edge}"
         return f"out of iterations after {k}, {reached}; raise {spell('max_iter')}{other}"
     if reason is Reason.STALLED:
@@ -38,7 +40,7 @@ def message(job: Job, method: Method, reason: Reason, k: int, tol: float, reache
             "check that the gradient is that of a smooth, strongly convex function"
             if untuned
             else f"the steps are too long for this problem and graph: shorten them, or use {edge}, which "
-            "needs none. Derived steps suit only the curvature at the start"
+            "needs none. Derived steps rest on an estimate of the curvature"
         )
         return f"diverged within {k} iterations; {advice}"
     causes = {Reason.SIGNAL: "a signal", Reason.TIME: spell("max_seconds"), Reason.CALLBACK: "the callback"}

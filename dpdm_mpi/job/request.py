@@ -36,6 +36,16 @@ class JobSpec(Options):
         "auto", None, "FROM", "z*: auto (compute unless p is large), compute, none, a file"
     )
     unscaled: bool = switch("keep the methods that rescale in the problem's own units, however awkward")
+    precondition: bool = switch("give the method variables in which the nodes' mean Hessian is the identity")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precondition and self.unscaled:
+            cause = f"changes the variables, so it cannot go with {spell('unscaled', True)}"
+            raise InputError(cause, setting="precondition")
+        if self.precondition and self.term.name:
+            cause = f"mixes the variables, so it cannot go with {spell(self.term.name)}, which acts on yours"
+            raise InputError(cause, setting="precondition")
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> JobSpec:
@@ -93,5 +103,6 @@ class Request:
         return (job.problem.common() | self.settings.record()) | {
             "the method or its settings": [(method.name, dataclasses.astuple(method)) for method in methods],
             "l1, bounds or prox": job.term.record(),
+            "precondition": job.precondition,
             "x0, reference, unscaled, out or resume": others,
         }

@@ -16,6 +16,7 @@ from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
+from dpdm_mpi.numerics.cholesky import Cholesky
 from dpdm_mpi.numerics.terms import Given
 from dpdm_mpi.problems.probes import (
     Probes,
@@ -84,6 +85,10 @@ def _in_saved_variables(job: Job, saved: Saved) -> Job:
     job = dataclasses.replace(job, unscaled=not saved.load("scaled", None))
     if scaling := saved.load("scaling", Scaling(job.problem.x0)):
         job.variables.scaling = scaling
+    if job.variables.precondition:
+        if "preconditioner" not in saved.snapshot:  # The identity of an older format does not say so.
+            raise InputError("was not given to the run that is to be resumed", setting="precondition")
+        job.variables.saved_factor = Cholesky(saved.load("preconditioner", None))
     return job
 
 

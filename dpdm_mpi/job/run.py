@@ -162,6 +162,8 @@ def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job, probes_
         x = job.variables.scaling.to_problem(progress.state.x) if scaled else progress.state.x
         if probes := probes_at(x):
             parts["probed_at"] = x
+        if whitened := job.start(method).whitened:
+            parts["preconditioner"] = whitened.factor.R
         store.save(progress.iteration, dataclasses.asdict(method), probes, progress=progress, **parts)
 
     restore = partial(store.resumed.load, "progress") if store.resumed else None

@@ -73,6 +73,10 @@ def solve(
         method = dataclasses.replace(asked, **saved.method_settings) if saved else job.prepare(asked)
         listener.on_method(asked, method)
         job.announce(settings)
+        if job.variables.precondition:
+            listener.on_note("units", "the method works in whitened variables; results are in your units")
+        if (most := job.within_memory(method, settings).max_iter) < settings.max_iter:
+            listener.on_note("memory", f"there is room for {most} iterations")
         stored = saved and not world.along_edges and saved.load("reference", Reference(None, ""))
         job = job.with_reference(stored or request.job.reference)
         if output.resume:

@@ -157,7 +157,7 @@ def summarize(
         records.Settings(
             dataclasses.asdict(method),
             {"title": problem.title, **problem.identity, **problem.details},
-            settings.record(),
+            settings.record() | {"precondition": job.variables.precondition},
             {"source": job.reference.source, "accuracy": job.reference.accuracy},
         ),
         records.GraphSummary(**job.topology.record()),

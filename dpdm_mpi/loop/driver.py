@@ -142,7 +142,7 @@ class _Loop:
         self.step = slowed(method.step, factor, self.net) if slow_rank == world.rank else method.step
         self.timeline = Timeline() if settings.trace else None
         share = start.term.times(1 / world.size) if start.term else None
-        self.node = Node(start.f, self.net, world.rank, start.x0, start.v0, share)
+        self.node = Node(start.f, self.net, world.rank, start.x0, start.v0, share, start.info.memory)
         self.request: Reason | None = None
         self.lag = 0  # The iterations that a reduction overlaps. At 0 the method pauses for every reduction.
 

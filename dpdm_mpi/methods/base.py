@@ -5,6 +5,7 @@ open, `init` to make the state, and then `step` once per iteration. `Method` has
 """
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -110,6 +111,8 @@ class Node:
         to zero over the nodes.
     term : Term or None
         This node's share of the non-smooth term, with ``prox(v, step)``, if the problem has such a term.
+    memory : float
+        The bytes that this rank may use, for a state that grows.
 
     Examples
     --------
@@ -134,11 +137,12 @@ class Node:
     x0: Vector
     v0: Vector
     term: Term | None = None
+    memory: float = math.inf
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """Eigenvalues of the local Hessians at the start point, estimated by Lanczos."""
+    """Eigenvalues of the local Hessians, estimated by Lanczos."""
 
     smallest: float  # μ: the least over all nodes, and positive
     largest: float  # L: the greatest over all nodes
@@ -162,6 +166,12 @@ class JobInfo:
         Estimates the curvature. Read `curvature` instead, which keeps the estimate.
     curvature : Curvature
         The ``smallest``, ``typical`` and ``largest`` eigenvalue of the nodes' Hessians at the start point.
+    curvature_near_solution : Curvature
+        The same with each node at its own minimiser, which takes it some Newton steps to find.
+    measure_near_solution : callable, optional
+        Estimates that curvature. Without it, the curvature at the start point stands in.
+    preconditioned : bool, default False
+        Whether the variables have been changed so that the nodes' mean Hessian is the identity.
 
     Examples
     --------
@@ -179,11 +189,18 @@ class JobInfo:
     topology: Topology
     memory: int
     measure: Callable[[], Curvature]
+    measure_near_solution: Callable[[], Curvature] | None = None
+    preconditioned: bool = False
 
     @cached_property
     def curvature(self) -> Curvature:
         """Measure the curvature on first use. That is collective, so read it on every rank or on none."""
         return self.measure()
+
+    @cached_property
+    def curvature_near_solution(self) -> Curvature:
+        """Measure the curvature at the nodes' own minimisers on first use, which is collective as well."""
+        return self.measure_near_solution() if self.measure_near_solution else self.curvature
 
     def require(self, nbytes: float, what: str, advice: str) -> None:
         """Raise InputError if `what` needs more bytes than a rank has, before the system kills the job."""
@@ -301,6 +318,10 @@ class Method(ABC):
         Every rank calls this once before `init`. It may raise InputError, but must then do so on all ranks.
         """
         return self
+
+    def iterations_that_fit(self, dim: int, memory: int) -> float:
+        """Return how many iterations a state that grows can take in `memory` bytes. The run stops there."""
+        return math.inf
 
     def form(self) -> str:
         """Return a few words on how the method stores its matrices, to be printed after its name."""

@@ -1,4 +1,7 @@
-"""The paper's methods: DPDM, GDPDM(S) and GDPDM+(S). docs/method.md has the same steps in symbols."""
+"""The paper's methods: DPDM, GDPDM(S) and GDPDM+(S). docs/method.md has the same steps in symbols.
+
+DPDM is the paper's Algorithm 1, and GDPDM its Algorithm 2. Numbers such as (2.22) are its equations.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
 from dpdm_mpi.numerics import dense_limits
-from dpdm_mpi.numerics.bfgs import DENSE, Inverse, scaled_identity
+from dpdm_mpi.numerics.bfgs import DENSE, Inverse, scaled_identity, updates_that_fit
 
 D = TypeVar("D", bound="DPDM")
 
@@ -28,6 +31,10 @@ _TABLES = {
 
 # Near the solution a is rounding noise and P jumps to 1/ω_min, so ω_min must not be small.
 _OMEGA_MIN, _OMEGA_MAX = 0.3, 1e3
+
+_STABILITY_SHARE = 0.8  # A derived β is this share of the largest one that is linearly stable.
+# θαρ/μ for a derived θ. At 1 the step's matrix is singular, so this allows for half the measured curvature.
+_JACOBI_SHARE = 0.5
 
 
 @dataclass
@@ -69,21 +76,24 @@ class DPDM(Method):
         return self.filled(**_from_preset(preset.name, steps, isinstance(self, GDPDMPlus)))
 
     def prepare(self: D, job: JobInfo) -> D:
-        dense_bytes = 8 * job.dim**2
-        fits = job.dim <= dense_limits.DPDM_INVERSE and 2 * dense_bytes <= job.memory
+        fits = job.dim <= dense_limits.DPDM_INVERSE and 16 * job.dim**2 <= job.memory
         ready = self.filled(inner_steps=self.default_inner_steps, memory=DENSE if fits else _PAIRS)
         if ready.name == "dpdm" and ready.inner_steps != 1:
             raise InputError(f"must be 1 for dpdm; use {spell('method', 'gdpdm')}", setting="inner_steps")
         if ready.r_decay > 1:
             raise InputError(f"must be at most 1, not {ready.r_decay}", setting="r_decay")
-        if ready.memory == DENSE:
-            job.require(dense_bytes, "a dense H", f"use {spell('memory', _PAIRS)} for a limited-memory one")
-        else:
+        if not ready.iterations_that_fit(job.dim, job.memory):
+            job.require(8 * job.dim**2, "a dense H", f"give {spell('memory')} a small number of pairs")
+        if ready.memory != DENSE:
             job.require(16 * ready.memory * (job.dim + ready.memory), "H", f"use a smaller {spell('memory')}")
         ready = _derive(ready, job)
         if ready.omega_min > ready.omega_max:
             raise InputError(f"is above {spell('omega_max', ready.omega_max)}", setting="omega_min")
         return ready
+
+    def iterations_that_fit(self, dim: int, memory: int) -> float:
+        updates = updates_that_fit(dim, memory) if self.memory == DENSE else math.inf
+        return updates if updates == math.inf else updates // self.inner_steps
 
     def form(self) -> str:
         return "dense H" if self.memory == DENSE else f"limited-memory H, {self.memory} pairs"
@@ -91,7 +101,7 @@ class DPDM(Method):
     def init(self, node: Node) -> State:
         x = node.x0.copy()
         v, dv, nu = (np.zeros_like(x) for _ in range(3))
-        H = scaled_identity(len(x), memory=self.memory)
+        H = scaled_identity(len(x), memory=self.memory, room=node.memory)
         u = node.net.disagreement("x", x)
         return State(x, self._gradient(node, x), u, v, dv, nu, H, np.ones(2), np.ones(2), np.ones(2))
 
@@ -106,7 +116,7 @@ class DPDM(Method):
         return g if self.rescale == 1 else g / self.rescale
 
     def _dual_scale(self, node: Node, state: State) -> float:
-        """P, from the tracked Barzilai-Borwein ratio b/a."""
+        """P, from the tracked Barzilai-Borwein ratio b/a: (2.32), with a from (2.33) and b from (2.34)."""
         r = self.r_start * self.r_decay**state.t
         if state.t == 0:
             return 1 / (1 + r)
@@ -114,7 +124,7 @@ class DPDM(Method):
         if not self.fuse_scalars:
             mixed[0] = _mix(node, ab[0], net.gather_scalar("a", ab[0]))
             mixed[1] = _mix(node, ab[1], net.gather_scalar("b", ab[1]))
-        a_local, b_local = self.gamma * state.dv.dot(state.nu), state.dv.dot(state.H.apply(state.dv))
+        a_local, b_local = self.gamma * state.dv.dot(state.nu), state.H.energy(state.dv)
         a = ab[0] = mixed[0] + a_local - local[0]
         b = ab[1] = mixed[1] + b_local - local[1]
         local[0], local[1] = a_local, b_local
@@ -122,6 +132,7 @@ class DPDM(Method):
         return 1 / (min(max(ratio, self.omega_min), self.omega_max) + r)
 
     def _primal_steps(self, node: Node, state: State) -> None:
+        """S steps of (2.37): x ← x − β·[I − θαH(I − W)]·H·∇L, with the augmented Lagrangian L of (2.38)."""
         net, H = node.net, state.H
         for _ in range(self.inner_steps):
             d = H.apply(state.g + state.v + self.alpha * state.u)
@@ -134,10 +145,11 @@ class DPDM(Method):
         s = -self.beta * d
         state.x += s
         g = self._gradient(node, state.x)
-        state.H.update(s, g - state.g)
+        state.H.update(s, g - state.g)  # (2.22)
         state.g = g
 
     def _dual_step(self, node: Node, state: State, P: float) -> None:
+        """(2.29): v ← v + γ(I − W)ν."""
         net = node.net
         state.nu = self.alpha * state.x
         if net.degree:
@@ -213,21 +225,32 @@ def _from_preset(name: str, inner_steps: int, adaptive: bool) -> dict[str, float
 def _derive(method: D, job: JobInfo) -> D:
     """Fill in the steps that neither the user nor a preset gave.
 
-    Once H has learnt a curvature h, the mode of I − W with eigenvalue z is stable for θ = 0 when
-    β·(2 + z·(2α + γ·(α + P·z/(1 − w_ii)))/h) < 4. The worst case is h = μ, z = ρ and P = 1/ω_min, and
-    z/(1 − w_ii) is at most 2.
+    They must hold where the run ends, so they rest on the curvature near the solution. A logistic loss is far
+    flatter there than at the start.
     """
     sigma, rho = job.topology.sigma, job.topology.rho
+    # On a preconditioned problem θ > 0 saves more iterations than its extra round costs.
+    derive_theta = job.preconditioned and method.inner_steps == 1
+    derive_theta &= all(step is AUTO for step in (method.alpha, method.beta, method.theta))
     if method.alpha is AUTO:
+        curvature = job.curvature_near_solution
         # H starts as I, which suits an objective whose mean curvature is 1.
-        method = method.filled(rescale=three_digits(job.curvature.typical))
-        middle = math.sqrt(job.curvature.smallest * job.curvature.typical) / method.rescale
+        method = method.filled(rescale=three_digits(curvature.typical))
+        middle = math.sqrt(curvature.smallest * curvature.typical) / method.rescale
         method = method.filled(alpha=three_digits(middle / math.sqrt(sigma * rho)))
         method = method.filled(omega_min=three_digits(2 / method.alpha))
-    method = method.filled(rescale=1.0, theta=0.0, omega_min=_OMEGA_MIN)
+    method = method.filled(rescale=1.0, omega_min=_OMEGA_MIN)
     method = method.filled(omega_max=max(_OMEGA_MAX, method.omega_min))
     if method.beta is AUTO:
-        mu = job.curvature.smallest / method.rescale
+        # Once H has learnt a curvature h, the mode of I − W with eigenvalue z is stable when
+        #     β·(1 − θαz/h)·(2 + z·(2α + γ·(α + P·z/(1 − w_ii)))/h) < 4.
+        # The worst case is h = μ, z = ρ and P = 1/ω_min, and z/(1 − w_ii) is at most 2. A θ that was given
+        # may be too large for this model, and gets no credit.
+        mu, damping = job.curvature_near_solution.smallest / method.rescale, 1.0
+        if derive_theta:
+            method = method.filled(theta=three_digits(_JACOBI_SHARE * mu / (method.alpha * rho)))
+            damping -= _JACOBI_SHARE
         coupling = rho * (2 * method.alpha + method.gamma * (method.alpha + 2 / method.omega_min))
-        method = method.filled(beta=three_digits(min(0.6, 0.8 * 4 / (2 + coupling / mu))))
-    return method
+        largest_stable = 4 / max(2, damping * (2 + coupling / mu))
+        method = method.filled(beta=three_digits(min(0.6, _STABILITY_SHARE * largest_stable)))
+    return method.filled(theta=0.0)

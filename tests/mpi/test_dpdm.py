@@ -84,6 +84,9 @@ class Given:
 
     apply: object
 
+    def energy(self, q):
+        return q @ self.apply(q)
+
     def update(self, s, y):
         pass
 
