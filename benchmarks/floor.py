@@ -1,29 +1,42 @@
-"""The solver's DPDM iteration against a bare loop of the same gradient, BLAS kernels and rounds.
+"""The solver's DPDM iteration against a bare loop with the same gradient and rounds, and textbook BLAS.
 
     mpiexec -n 2 python benchmarks/floor.py [A9A_FILE]
 
-The two alternate within one job, and each figure is the median of the ratios of neighbouring runs.
+The bare loop holds H as a matrix, multiplies by it with `dsymv`, and updates it with `dsyr2` in every
+iteration. The two alternate within one job, and a figure is the median of the ratios of neighbouring runs.
 """
 
 import json
 import sys
 import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg.blas import dsymv, dsyr2
 
 import dpdm_mpi
-from dpdm_mpi.comm.transports import TRANSPORTS
 from dpdm_mpi.graphs.build import build_topology
 
 ALPHA, THETA = 2.8, 0.2
-PAIRS = 11
-# A short solve gathers its errors often, to stop on time. A small β gives a long one.
-CASES = [(0.3, exchange) for exchange in TRANSPORTS] + [(0.04, "blocking")]
+QUICK_BETA = 0.3  # It gives a short solve, which gathers its errors often in order to stop on time.
+SLOW_BETA = 0.04  # It gives a run that is still converging after 365 iterations, so no update is skipped.
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    target: float | None  # The most that the solver should take, over the bare loop.
+    beta: float = QUICK_BETA
+    iterations: int | None = None  # Without this, the solve runs to 1e-10.
+    reference: str | None = "compute"
+    exchange: str = "blocking"
+    pairs: int = 11
 
 
 def bare_round(
@@ -44,16 +57,18 @@ def bare_round(
     return lambda: (MPI.Prequest.Startall(own), MPI.Request.Waitall(own))
 
 
-def bare(problem, beta: float, iterations: int, transport: str) -> tuple[float, np.ndarray]:
+def bare(
+    gradient: Callable, p: int, beta: float, iterations: int, transport: str
+) -> tuple[float, np.ndarray]:
     """Seconds and the last x, with no monitor, counters, timers, safeguards or classes."""
     neighbors, w = build_topology("ring", MPI.COMM_WORLD.size).neighbors(MPI.COMM_WORLD.rank)
     comm = MPI.COMM_WORLD.Create_dist_graph_adjacent(neighbors, neighbors, reorder=False)
-    gradient, p, own = problem._problem.objective.gradient, problem.dim, w.sum()
+    own = w.sum()
     x, v, u, dv, nu, d = np.zeros((6, p))
     H, g, theirs = np.eye(p, order="F"), gradient(x), np.zeros((len(w), p))
     a, b, scalars = np.ones(1), np.ones(1), np.zeros(len(w))
     a_old = b_old = 1.0
-    P, gamma = 0.5, beta / 0.3
+    P, gamma = 0.5, beta / QUICK_BETA
     requests: list = []
     buffers = ((a, scalars), (b, scalars), (d, theirs), (x, theirs), (nu, theirs))
     send_a, send_b, send_d, send_x, send_nu = (
@@ -94,31 +109,66 @@ def comm_mean(value: float) -> float:
     return MPI.COMM_WORLD.allreduce(value) / MPI.COMM_WORLD.size
 
 
-def measure(problem) -> list[dict[str, object]]:
-    """Whole solves to 1e-10, writing their history as a user's do."""
-    results = []
-    for beta, exchange in CASES:
-        steps = {"alpha": ALPHA, "beta": beta, "gamma": beta / 0.3, "theta": THETA}
-        samples = []
-        for _ in range(PAIRS + 1):
-            with tempfile.TemporaryDirectory() as path:
-                done = dpdm_mpi.solve(problem, reference="compute", exchange=exchange, out=path, **steps)
-            k, seconds = done.summary["iterations"], done.summary["seconds"]
-            floor, x = bare(problem, beta, k, exchange)
-            assert done.summary["status"] == "converged" and np.allclose(x, done.local_x, rtol=0, atol=1e-8)
-            parts = seconds["compute"] + seconds["communication"] + seconds["monitor"]
-            solve = seconds["solve"]
-            samples.append((k, 1e6 * floor / k, solve / floor, seconds["monitor"] / solve, 1 - parts / solve))
-        names = ("iterations", "bare_us", "ratio", "monitor", "unaccounted")
-        medians = map(median, zip(*samples[1:], strict=True))
-        results.append({"exchange": exchange, **dict(zip(names, medians, strict=True))})
-    return results
+def measure(case: Case, solve: Callable, gradient: Callable, p: int) -> dict[str, Any]:
+    """Whole solves, which write their history as a user's do."""
+    options = {"alpha": ALPHA, "beta": case.beta, "gamma": case.beta / QUICK_BETA, "theta": THETA}
+    options |= {"memory": "dense", "topology": "ring", "reference": case.reference, "exchange": case.exchange}
+    if case.iterations:
+        options |= {"tol": 0, "max_iter": case.iterations}
+    samples = []
+    for _ in range(case.pairs):
+        with tempfile.TemporaryDirectory() as path:
+            done = solve(method="dpdm", out=path, **options)
+        k, seconds = done.summary["iterations"], done.summary["seconds"]
+        floor, x = bare(gradient, p, case.beta, k, case.exchange)
+        assert done.success, done.message
+        # Rounding parts the two runs, but by far less than the distance that either still has to go.
+        allowed = 0.01 * np.linalg.norm(x) if case.iterations else 1e-7
+        assert np.linalg.norm(x - done.local_x) <= allowed, f"the two loops differ on {case.name}"
+        parts = seconds["compute"] + seconds["communication"] + seconds["monitor"]
+        whole = seconds["solve"]
+        samples.append((k, 1e6 * floor / k, whole / floor, seconds["monitor"] / whole, 1 - parts / whole))
+    names = ("iterations", "bare_us", "ratio", "monitor", "unaccounted")
+    medians = map(median, zip(*samples, strict=True))
+    return {"name": case.name, "target": case.target, **dict(zip(names, medians, strict=True))}
+
+
+def measure_loaded(problem: Any, *cases: Case) -> list[dict[str, Any]]:
+    solve, gradient = partial(dpdm_mpi.solve, problem), problem._problem.objective.gradient
+    return [measure(case, solve, gradient, problem.dim) for case in cases]
+
+
+def measure_large(p: int, iterations: int, target: float) -> dict[str, Any]:
+    """On a quadratic like the paper's in spectrum and in cost, whose random Q would take minutes to draw."""
+    rng = np.random.default_rng(MPI.COMM_WORLD.rank)
+    A = np.zeros((p, p), order="F")
+    np.fill_diagonal(A, rng.uniform(1, 2, p))
+    b, steep = rng.standard_normal((2, p))
+    dsyr2(50 / steep.dot(steep), steep, steep, a=A, overwrite_a=True)  # One eigenvalue is then about 100.
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return dsymv(1.0, A, x, 1.0, b)
+
+    case = Case(f"quadratic, p = {p}", target, SLOW_BETA, iterations, reference=None, pairs=2)
+    return measure(case, partial(dpdm_mpi.solve, gradient, np.zeros(p)), gradient, p)
 
 
 if __name__ == "__main__":
-    problems = {"quadratic, p = 1000": dpdm_mpi.load()}
+    found = measure_loaded(
+        dpdm_mpi.load(),
+        Case("quadratic, p = 1000", 0.8),
+        Case("quadratic, p = 1000", 0.8, SLOW_BETA, 365, pairs=7),
+        Case("quadratic, p = 1000", 0.8, SLOW_BETA, pairs=5),
+    )
+    found += [measure_large(4000, 365, 0.35), measure_large(10_000, 100, 0.25)]
     if len(sys.argv) > 1:
-        problems["a9a"] = dpdm_mpi.load(sys.argv[1], loss_scale="node-mean")
-    found = {name: measure(problem) for name, problem in problems.items()}
+        found += measure_loaded(
+            dpdm_mpi.load(sys.argv[1], loss_scale="node-mean"),
+            Case("a9a, with z*", 1.15, pairs=21),
+            Case("a9a, with the error bound", 1.3, reference=None, pairs=21),
+            Case("a9a, with z*, persistent", None, exchange="persistent"),
+            Case("a9a, with z*, p2p", None, exchange="p2p"),
+            Case("a9a, with z*", None, SLOW_BETA, pairs=5),
+        )
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found, indent=1))

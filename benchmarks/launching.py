@@ -18,22 +18,33 @@ PAPER_SETS = ("mushrooms", "ijcnn1", "w8a", "a9a")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def python(ranks: int, *args: object, timeout: float = 900) -> tuple[str, float]:
+def python(
+    ranks: int,
+    *args: object,
+    timeout: float = 900,
+    cwd: Path | None = None,
+    env: dict[str, str] | None = None,
+) -> tuple[str, float]:
     """The output of `python ARGS` on this many ranks, and the seconds that the whole command took."""
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, args)]
     began = time.perf_counter()
     done = subprocess.run(
-        command, env=os.environ | ONE_THREAD, capture_output=True, text=True, timeout=timeout
+        command,
+        cwd=cwd,
+        env=os.environ | ONE_THREAD | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
     )
     if done.returncode:
         raise RuntimeError(f"{' '.join(command)} exited with {done.returncode}:\n{done.stdout}{done.stderr}")
     return done.stdout, time.perf_counter() - began
 
 
-def solve(ranks: int, *flags: object) -> dict[str, Any]:
+def solve(ranks: int, *flags: object, **launch: Any) -> dict[str, Any]:
     """A run's summary, with the whole command's seconds added as `command_seconds`."""
     with tempfile.TemporaryDirectory() as folder:
-        _, seconds = python(ranks, "-m", "dpdm_mpi", *flags, "--out", folder)
+        _, seconds = python(ranks, "-m", "dpdm_mpi", *flags, "--out", folder, **launch)
         return json.loads(Path(folder, "summary.json").read_text()) | {"command_seconds": seconds}
 
 

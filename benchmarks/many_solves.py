@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import dpdm_mpi
 
-LOADING = ("data", "problem", "dim", "preset", "loss_scale", "partition", "reg")
+LOADING = ("data", "problem", "dim", "preset", "loss_scale", "partition", "reg", "label", "intercept")
 
 
 @cache

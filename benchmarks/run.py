@@ -1,13 +1,20 @@
-"""Every speed and memory target, side by side: `python benchmarks/run.py DATA_FOLDER [SECTION...]`.
+"""Every speed and memory target, side by side.
 
-DATA_FOLDER holds a9a.bz2. Leave the machine otherwise idle. Needs the `test` extra
-and `pip install disropt`.
+    python benchmarks/run.py DATA_FOLDER [SECTION...] [--release REVISION_OR_FOLDER]
+
+The sections `floor` and `release` measure all ratios that have a target. `release` compares whole commands
+with those of a git revision or another checkout, by default 6381295. DATA_FOLDER holds a9a.bz2. Leave the
+machine otherwise idle. `floor` takes 4 GB, and `peers` needs the `test` extra and `pip install disropt`.
 """
 
+import argparse
 import bz2
 import compileall
 import json
+import subprocess
+import sys
 import tempfile
+from functools import partial, update_wrapper
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -38,17 +45,51 @@ def race(ranks: int, file: Path, *methods: str) -> list[dict[str, Any]]:
 
 
 def floor(data: Path) -> None:
-    found = json.loads(python(2, HERE / "floor.py", data / "a9a.bz2")[0])
     rows = [
         [
-            *(name, r["exchange"], r["iterations"], round(r["bare_us"]), r["ratio"]),
+            *(r["name"], round(r["iterations"]), round(r["bare_us"]), r["ratio"], r["target"] or ""),
             *(f"{r['monitor']:.1%}", f"{r['unaccounted']:.2%}"),
         ]
-        for name, runs in found.items()
-        for r in runs
+        for r in json.loads(python(2, HERE / "floor.py", data / "a9a.bz2")[0])
     ]
-    header = ["problem", "exchange", "iterations", "bare, µs each", "ours / bare", "monitor", "unaccounted"]
+    header = ["problem", "iterations", "bare, µs each", "ours / bare", "target", "monitor", "unaccounted"]
     table("A DPDM iteration on 2 ranks", header, rows)
+
+
+def checkout_of(source: str, scratch: Path) -> Path:
+    """`source` itself if it is a folder, and otherwise that git revision, unpacked in `scratch`."""
+    if Path(source).is_dir():
+        return Path(source).resolve()
+    archive = subprocess.run(["git", "archive", source], cwd=HERE.parent, stdout=subprocess.PIPE, check=True)
+    subprocess.run(["tar", "-x", "-C", scratch], input=archive.stdout, check=True)
+    return scratch
+
+
+def whole_command(checkout: Path, flags: tuple[object, ...], bytecode: Path) -> tuple[float, float]:
+    """The seconds on 2 ranks, and a rank's peak MB. Bytecode is cached, as it is in an installed package."""
+    env = {"PYTHONPATH": str(checkout), "PYTHONPYCACHEPREFIX": str(bytecode), "PYTHONDONTWRITEBYTECODE": ""}
+    run = solve(2, *flags, cwd=checkout, env=env)
+    return run["command_seconds"], run["memory"]["peak_bytes"] / 1e6
+
+
+def release(data: Path, source: str) -> None:
+    commands = {
+        "no flags": (),
+        "a9a with its preset": a9a(data.resolve()),
+        "a9a": ("--data", data.resolve() / "a9a.bz2"),
+        "examples/train.svm": ("--data", HERE.parent / "examples/train.svm"),
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        checkouts, bytecode = (checkout_of(source, Path(folder)), HERE.parent), Path(folder, "bytecode")
+        for name, flags in commands.items():
+            pairs = [[whole_command(each, flags, bytecode) for each in checkouts] for _ in range(8)]
+            theirs, ours = np.array(pairs[1:]).transpose(1, 0, 2)  # The first pair has filled the caches.
+            seconds, peak = np.median(theirs, axis=0).tolist()
+            time_ratio, peak_ratio = np.median(ours / theirs, axis=0).tolist()
+            rows.append([name, seconds, time_ratio, round(peak), peak_ratio])
+    header = ["command", "its seconds", "ours / its (target 1.0)", "its peak MB", "ours / its (target 1.1)"]
+    table(f"Whole commands on 2 ranks, against {source}", header, rows)
 
 
 def scikit_learn(path: Path, z: np.ndarray) -> list[list[object]]:
@@ -129,7 +170,7 @@ def scaling(data: Path) -> None:
             )
         ]
         cases += [
-            (f"quadratic, p = {p}", without, ("--dim", p, "--method", "dpdm"), k, 16 * p**2)
+            (f"quadratic, p = {p}", without, ("--dim", p, "--method", "dpdm"), k, 8 * p**2 + 16 * p * k)
             for p, k in ((1000, 100), (10_000, 10))
         ]
         for name, base, flags, k, needed in cases:
@@ -150,4 +191,8 @@ def rings(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, floor, peers, startup, scaling, rings)
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--release", default="6381295")
+    known, sys.argv[1:] = parser.parse_known_args()
+    against = update_wrapper(partial(release, source=known.release), release)
+    run_sections(__doc__, floor, against, peers, startup, scaling, rings)

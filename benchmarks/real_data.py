@@ -1,0 +1,53 @@
+"""The paper's DPDM on the summed loss of real data, with no steps given.
+
+    python benchmarks/real_data.py DATA_FOLDER [SECTION...]
+
+A cell is the number of iterations to a relative error of 1e-10, or else the error at which the run ended. The
+counts do not depend on the machine's load.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from launching import HERE, PAPER_SETS, run_sections, solves, table
+
+EXAMPLES = HERE.parent / "examples"
+
+
+def outcome(run: dict[str, Any]) -> str:
+    if run["status"] == "diverged":
+        return "diverged"
+    return str(run["iterations"]) if run["status"] == "converged" else f"{run['relative_error']:.0e}"
+
+
+def preconditioned(data: Path) -> None:
+    variants: dict[str, dict[str, Any]] = {
+        "no preconditioner": {},
+        "preconditioned, θ = 0": {"precondition": True, "theta": 0},
+        "preconditioned, θ derived": {"precondition": True},
+    }
+    shared = {"method": "dpdm", "topology": "paper-d036", "max_iter": 1000}
+    rows = []
+    for name, more in variants.items():
+        runs = solves(10, [{"data": data / f"{each}.bz2"} | shared | more for each in PAPER_SETS])
+        rows.append([name, *map(outcome, runs)])
+    table("At most 1,000 iterations on 10 ranks", ["", *PAPER_SETS], rows)
+
+
+def derived(data: Path) -> None:
+    """No cell may say "diverged"."""
+    cases: dict[str, dict[str, Any]] = {name: {"data": data / f"{name}.bz2"} for name in PAPER_SETS}
+    cases |= {
+        "australian": {"data": data / "australian.bz2"},
+        "abalone": {"data": data / "abalone.bz2", "problem": "ridge"},
+        "news20": {"data": data / "news20_10v10.bz2"},
+        "train.svm": {"data": EXAMPLES / "train.svm"},
+        "pumps.csv": {"data": EXAMPLES / "pumps.csv", "label": "failed", "intercept": True},
+    }
+    runs = [case | {"method": "dpdm", "max_iter": 1000} for case in cases.values()]
+    rows = [[ranks, *map(outcome, solves(ranks, runs))] for ranks in range(2, 11)]
+    table("At most 1,000 iterations on the default graph, with no preconditioner", ["ranks", *cases], rows)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, preconditioned, derived)
