@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm import Comm
+from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.job import solve as solver
 from dpdm_mpi.job.python_calls import LoadedProblem, load_problem, requesting
@@ -172,7 +173,9 @@ def load(
     [2.0]
     """
     rows = None if path is None or isinstance(path, str | os.PathLike) else _rows(path, options)
-    return load_problem(path, rows, comm, options)
+    problem = load_problem(path, rows, comm, options)
+    _Warner().caution(problem.notes)
+    return problem
 
 
 def _rows(source: Any, options: dict[str, Any]) -> "Rows | None":
@@ -424,7 +427,8 @@ def predict(run: PathName, data: PathName, out: PathName, **options: Any) -> "Pr
     out : path
         The file to write.
     **options
-        The flags of ``dpdm predict`` that say how to read `data`.
+        The flags of ``dpdm predict``: `keep` names columns to copy into the output, `overwrite` allows `out`
+        to be any existing file, and the others say how to read `data`.
 
     Returns
     -------
@@ -479,6 +483,14 @@ def report(*folders: PathName | Sequence[PathName], **options: Any) -> Path:
 class _Warner(Listener):
     def on_warning(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
+
+    def on_job(self, problem: Any, graph: Any, placement: Any, network: Any) -> None:
+        self.caution(problem.notes)
+
+    def caution(self, notes: Sequence[str]) -> None:
+        for note in notes:
+            if isinstance(note, Caution):
+                self.on_warning(note)
 
 
 class _Recorder(_Warner):

@@ -118,7 +118,7 @@ def test_one_class_against_the_rest(predict):
     )
 
 
-def test_no_row_is_lost_to_empty_cells_or_unknown_texts(predict):
+def test_no_row_is_lost_to_empty_cells_or_unknown_texts(predict, fits, tmp_path):
     text = "size,town,kind\n1,east,a\n,north,b\n1,north,\n,,\n1,north,new\n"
     found = predict("kind", text)
     assert found.notna().all(axis=None) and found.iloc[2].equals(found.iloc[4]) and len(found) == 5
@@ -128,7 +128,13 @@ def test_no_row_is_lost_to_empty_cells_or_unknown_texts(predict):
     dropped = predict("kind", text, "--missing", "drop")
     assert dropped.probability_a.isna().tolist() == [False, True, False, True, False]
     assert "line 3: column 'size' is empty" in predict("visits", text)
-    assert "holds no value to fill it with" in predict("visits", text, "--missing", "fill")
+    filled = predict("visits", f"size,town\n{TABLE['size'].mean()},north\n").prediction[0]
+    assert predict("visits", text, "--missing", "fill").prediction[1] == pytest.approx(filled)
+    earlier = shutil.copytree(fits / "visits", tmp_path / "earlier")  # A release stored no fill values here.
+    model = json.loads((earlier / "model.json").read_text())
+    model["schema"]["columns"][0]["fill"] = None
+    (earlier / "model.json").write_text(json.dumps(model))
+    assert "holds no value to fill it with" in predict(earlier, text, "--missing", "fill")
 
 
 def test_a_single_column_and_a_run_that_did_not_converge(predict, fits):

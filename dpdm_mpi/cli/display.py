@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 from dpdm_mpi.comm.compression import EXACT
+from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
@@ -112,7 +113,10 @@ class Printer(Listener):
         self.say(f"{graph_line(graph)}\n{placement_line(placement)}")
         self.on_network(network)
         for note in (*problem.notes, *graph.notes):
-            self.on_note("note", note)
+            if isinstance(note, Caution):
+                self.on_warning(note)
+            else:
+                self.on_note("note", note)
 
     def on_network(self, network: Network) -> None:
         if network.wire_bits < EXACT:

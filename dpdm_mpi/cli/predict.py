@@ -1,6 +1,6 @@
 """Apply the fit in a run folder to a file, with or without labels. Needs no MPI.
 
-dpdm predict runs/pumps --data new.csv --out predictions.csv
+dpdm predict runs/pumps --data new.csv --keep id --out predictions.csv
 
 The output has a row for each row of the file, in order. The data options default to those of the fit.
 """
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dpdm_mpi.cli.display import Printer, score_lines
+from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import as_flag
 from dpdm_mpi.results.prediction import READING, predict
@@ -22,6 +23,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, type=Path, metavar="FILE.csv", help="where the predictions go"
     )
+    parser.add_argument(
+        "--keep", action="append", metavar="A,B,...", help="copy these columns into the output"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace --out even if it holds no predictions"
+    )
     for field in DataSpec.fields():
         if field.name in READING:
             parser.add_argument(
@@ -33,7 +40,8 @@ def run(given: dict[str, Any]) -> int:
     printer = Printer()
     done = predict(warn=printer.on_warning, **given)
     for note in done.notes:
-        printer.on_note("note", note)
+        if not isinstance(note, Caution):  # That was shown as a warning.
+            printer.on_note("note", note)
     if done.scores:
         printer.say("\n".join(score_lines("scores", done.scores)))
     printer.on_note("results", f"{counted(done.rows, 'row')} in {given['out']}")

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.collectives import Collectives
+from dpdm_mpi.data import sites
 from dpdm_mpi.data.roles import LABEL, MAX_CLASSES, ROLES, WEIGHT, Role, Target
 from dpdm_mpi.data.schema import LabelMap, Schema, Shard, class_name
 from dpdm_mpi.errors import InputError, spell
@@ -33,6 +34,7 @@ class _Report(NamedTuple):
     width: int
     names: tuple[str, ...] | None
     totals: dict[Any, float]  # This rank's part of Shard.totals. For classes, the keys are the labels.
+    scales: sites.Scales
 
 
 def share(read: Callable[[], Arrays], target: Target, world: Collectives) -> Shard:
@@ -50,7 +52,9 @@ def share(read: Callable[[], Arrays], target: Target, world: Collectives) -> Sha
                 totals = {0: w.sum(), 1: w.dot(y)}
         except (ValueError, TypeError, OverflowError) as error:
             raise InputError(f"on rank {world.rank}: {error}" if world.size > 1 else str(error)) from error
-    own = _Report(world.rank, len(y), X.shape[1], given.names, totals)
+    amounts = {role: values for role, values in columns.items() if role is not LABEL or not target.classify}
+    scales = sites.scales(X, given.names, amounts) if world.size > 1 and len(y) else {}
+    own = _Report(world.rank, len(y), X.shape[1], given.names, totals, scales)
     reports = [report for report in world.allgather(own) if report.rows]
     schema, keys = _columns(reports), _classes(reports, target) if target.classify else [0, 1]
     if target.classify:
@@ -58,9 +62,16 @@ def share(read: Callable[[], Arrays], target: Target, world: Collectives) -> Sha
         schema = replace(schema, classes=tuple(keys))
     sums = np.array([sum(report.totals.get(key, 0.0) for report in reports) for key in keys])
     X = X if len(y) else np.zeros((0, schema.width))
+    notes = sites.about_units({f"the rows of rank {report.rank}": report.scales for report in reports})
     first = sum(report.rows for report in reports if report.rank < world.rank)
     shard = Shard(
-        X, columns, sum(report.rows for report in reports), schema, (), sums, range(first, first + len(y))
+        X,
+        columns,
+        sum(report.rows for report in reports),
+        schema,
+        tuple(notes),
+        sums,
+        range(first, first + len(y)),
     )
     return as_two_classes(shard) if target.classify and not target.several else shard
 

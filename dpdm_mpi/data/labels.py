@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.data.readers.base import Batch, Growing, Indices, Reader, parse_each, run_all
+from dpdm_mpi.data.readers.base import Batch, Growing, Reader, parse_each, run_all
 from dpdm_mpi.data.roles import LABEL, MAX_CLASSES, ROLES, WEIGHT, Role, Target
 from dpdm_mpi.data.schema import Class, LabelMap
 from dpdm_mpi.data.spec import DataSpec
@@ -70,9 +70,9 @@ class RoleColumns:
             LABEL: self.targets(mapping)
         }
 
-    def targets(self, mapping: Mapping | None, batch: Batch | None = None) -> Vector:
-        """The targets of the rows kept, or of a batch without keeping it."""
-        stored = self._stored[LABEL].array() if batch is None else self._encode(batch, LABEL)
+    def targets(self, mapping: Mapping | None) -> Vector:
+        """The targets of the rows kept."""
+        stored = self._stored[LABEL].array()
         if mapping is None:
             return stored
         return np.array([_target(seen.label, mapping) for seen in self._seen], float)[stored.astype(np.intp)]
@@ -121,7 +121,8 @@ class RoleColumns:
 
     def _label(self, text: str) -> Class:
         """Numbers are compared by value, so that 1, +1 and 1.0 are one class."""
-        value, domain, like = self._reader.number(text), self._target.domain, self._reader.like
+        domain, like = self._target.domain, self._reader.like
+        value = None if self._target.classify and self._reader.text_labels else self._reader.number(text)
         if value is not None and not math.isfinite(value):
             raise ValueError(f"the label {quoted(text)} is not finite")
         if value is None and not self._target.classify:
@@ -133,12 +134,6 @@ class RoleColumns:
             known = listed(like.class_names)
             raise ValueError(f"the label {quoted(text)} is not one of the training file's, {known}")
         return label
-
-    def histogram(self, mapping: Mapping) -> tuple[Vector, Indices]:
-        """The targets of all rows encoded so far, in order, and how many have each."""
-        targets = [float(_target(self._seen[k].label, mapping)) for k in self._positions.values()]
-        values, places = np.unique(targets, return_inverse=True)
-        return values, np.bincount(places, [self._counts[text] for text in self._positions]).astype(np.intp)
 
     def summary(self) -> LabelsSeen:
         """What the other ranks must know of the labels kept, to agree on the classes."""
@@ -189,7 +184,7 @@ def positive_class(reader: Reader) -> Class | None:
         return None
     text = reader.spec.positive.strip()
     try:
-        value = reader.number(text)
+        value = None if reader.text_labels else reader.number(text)
     except ValueError:  # Such as a decimal point here, for a file that has decimal commas.
         value = plain_number(text)
     return reader.category(text) if value is None else value + 0.0
@@ -201,5 +196,8 @@ def fold(label: Class | None) -> Class | None:
 
 
 def order(label: Class) -> tuple[float, str, str]:
-    """A sort key: numbers first, and then words in alphabetical order."""
-    return (math.inf, label.casefold(), label) if isinstance(label, str) else (label, "", "")
+    """A sort key: numbers first, also those stored as text, and then words in alphabetical order."""
+    if not isinstance(label, str):
+        return label, "", ""
+    value = plain_number(label)
+    return value if value is not None and math.isfinite(value) else math.inf, label.casefold(), label

@@ -15,15 +15,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.data import partition, spans
+from dpdm_mpi.data import partition, sites, spans
 from dpdm_mpi.data.classes import decide
 from dpdm_mpi.data.expansion import host_copy
 from dpdm_mpi.data.labels import LabelsSeen, RoleColumns, summed_totals
-from dpdm_mpi.data.readers.base import Batch, Growing, Reader, Span, block_starts, run_all
+from dpdm_mpi.data.readers.base import Batch, Reader, Span, run_all
 from dpdm_mpi.data.readers.causes import Refused
 from dpdm_mpi.data.readers.formats import open_reader
 from dpdm_mpi.data.readers.stream import checksum, stamp
-from dpdm_mpi.data.roles import WEIGHT, Target
+from dpdm_mpi.data.roles import LABEL, WEIGHT, Target
 from dpdm_mpi.data.schema import LabelMap, Schema, Shard
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
@@ -41,6 +41,8 @@ class _Pass(NamedTuple):
     checksum: int | None = None
     spans: list[tuple[Span, int]] | None = None  # Each with its count of rows.
     fault: str | None = None  # Met while partitioning. Faults in the rank's own rows are reported first.
+    unread: tuple[str, ...] = ()  # With a file for each rank: the files that have no rank.
+    scales: sites.Scales | None = None  # With a file for each rank.
 
 
 class _Message(NamedTuple):
@@ -67,7 +69,8 @@ def load_like(path: str, spec: DataSpec, schema: Schema, world: Collectives, tar
     """
     spec = dataclasses.replace(spec, path=path, partition="round-robin")
     shard = _load(spec, world, target, schema)
-    return dataclasses.replace(shard, schema=schema, notes=tuple(f"{path}: {note}" for note in shard.notes))
+    notes = tuple(type(note)(f"{path}: {note}") for note in shard.notes)  # A Caution stays one.
+    return dataclasses.replace(shard, schema=schema, notes=notes)
 
 
 def _load(spec: DataSpec, world: Collectives, target: Target, like: Schema | None) -> Shard:
@@ -122,8 +125,10 @@ class _Loading:
     def _open(self) -> None:
         self._reader = reader = self._opener()
         self._columns = RoleColumns(reader, self._target)
-        self._picked = Growing(np.intp)  # The numbers of the rows kept, where no formula gives them.
-        self._file = reader.path, reader.format, stamp(reader.path)
+        self._file = reader.path, reader.format, stamp(reader.files)
+        # Round-robin would have every rank read every file of a folder.
+        joined = self._shared and reader.files != [reader.path] and self._spec.partition == "round-robin"
+        self._partition = "contiguous" if joined else self._spec.partition
 
     def _start(self) -> Any:
         self._open()
@@ -136,14 +141,11 @@ class _Loading:
             self._reader.settle(surveys)
         return self._whole_pass()
 
-    def _keep(self, batches: Iterable[Batch], picker: partition.Picker = partition.every_row) -> int:
-        """Parse and store the rows picked, and count all."""
+    def _keep(self, batches: Iterable[Batch], wanted: partition.Rows = partition.EVERY_ROW) -> int:
+        """Parse and store the rows wanted, and count all."""
         rows = 0
         for batch in batches:
-            picks = picker(rows, batch)
-            if self._spec.partition == "by-label":
-                self._picked.extend(rows + picks)
-            if own := batch.take(picks):
+            if own := batch.take(partition.within(wanted, rows, rows + len(batch)) - rows):
                 run_all(partial(keep, own) for keep in (self._columns.keep, self._reader.keep))
             rows += len(batch)
         return rows
@@ -152,7 +154,7 @@ class _Loading:
         """Read this rank's spans, or else the whole file. None if reading spans met a fault."""
         world, reader = self._world, self._reader
         try:
-            split = self._spec.partition == "contiguous" and world.size > 1
+            split = self._partition == "contiguous" and world.size > 1
             if split and (own := reader.spans(world.rank, world.size)):
                 counts = [(span, self._keep(reader.batches(span))) for span in own]
                 rows = sum(count for _, count in counts)
@@ -163,22 +165,27 @@ class _Loading:
 
     def _whole_pass(self) -> _Pass:
         world, reader, fault = self._world, self._reader, None
-        picker = partition.round_robin(world.rank, world.size) if self._shared else partition.every_row
-        try:
-            if self._spec.partition == "contiguous" and world.size > 1:
-                picker = partition.contiguous(world.rank, world.size, sum(map(len, reader.batches())))
-            elif self._spec.partition == "by-label" and world.size > 1:
-                picker = partition.by_label(world.rank, world.size, reader, self._target)
-        except InputError as error:
-            fault = str(error)
-        rows = self._keep(reader.batches(), picker)
-        return _Pass(rows, self._columns.summary(), reader.report(), self._checksum(True), fault=fault)
+        self._own: partition.Rows = partition.EVERY_ROW
+        if self._shared:
+            try:
+                self._own = partition.own_rows(self._partition, world.rank, world.size, reader, self._target)
+            except InputError as error:
+                fault, self._own = str(error), self._own[world.rank :: world.size]
+        rows = self._keep(reader.batches(), self._own)
+        found = _Pass(rows, self._columns.summary(), reader.report(), self._checksum(True), fault=fault)
+        if self._shared:
+            return found
+        amounts = self._columns.columns(None)
+        if self._target.classify:
+            del amounts[LABEL]
+        unread = sites.unread_files(self._spec.path, world.size)
+        return found._replace(unread=tuple(unread), scales=sites.scales(*reader.numeric(), amounts))
 
     def _checksum(self, streamed: bool) -> int | None:
         """The file's checksum, if a whole pass gave it for free or the ranks may hold different copies."""
         if streamed and self._reader.file:
             return self._reader.file.checksum
-        return checksum(self._reader.path) if self._copies else None
+        return checksum(self._reader.files) if self._copies else None
 
     def _refuse_other_content(self, checksums: list[int | None]) -> None:
         for rank, found in enumerate(checksums if self._shared else ()):
@@ -212,6 +219,8 @@ class _Loading:
             schema = dataclasses.replace(schema, classes=mapping)
         if reader.like and spec.sample_weight and WEIGHT not in reader.roles:
             notes.append("it has no weights, so all its rows count alike")
+        if self._partition != spec.partition:
+            notes.append("the ranks share out the files, so each takes a contiguous block of the rows")
         totals = summed_totals(spec, mapping, labels)
         return Shard(None, {}, total, schema, (*notes, *label_notes), totals)
 
@@ -225,25 +234,29 @@ class _Loading:
         shard = self._conclude(passes, disjoint=not self._shared)
         for fault in filter(None, (one.fault for one in passes)):
             raise InputError(fault)
-        if idle := [str(rank) for rank, one in enumerate(passes) if not one.rows]:
-            note = f"no data rows in the file of rank {', '.join(idle)}"
-            shard = dataclasses.replace(shard, notes=(*shard.notes, note))
-        shard = dataclasses.replace(self._filled(shard), positions=self._positions(passes))
+        if self._shared:
+            own = self._own
+            positions = (
+                range(shard.total_rows)[own.start : own.stop : own.step] if isinstance(own, range) else own
+            )
+            shard = dataclasses.replace(self._filled(shard), positions=positions)
+        else:
+            first = sum(one.rows for one in passes[: self._world.rank])
+            positions = range(first, first + passes[self._world.rank].rows)
+            notes = (*shard.notes, *self._about_sites(passes))
+            shard = dataclasses.replace(self._filled(shard), positions=positions, notes=notes)
         if self._spec.partition == "by-label" and (np.diff(shard.targets) < 0).any():
             return shard.map_rows(itemgetter(np.argsort(shard.targets, kind="stable")))
         return shard
 
-    def _positions(self, passes: list[_Pass]) -> Any:
-        """`Shard.positions`, after a pass over the whole file."""
-        rank, size = self._world.rank, self._world.size
-        if not self._shared:
-            first = sum(one.rows for one in passes[:rank])
-            return range(first, first + passes[rank].rows)
-        if self._spec.partition == "contiguous":
-            return range(*block_starts(size, passes[0].rows)[rank : rank + 2])
-        return (
-            self._picked.array() if self._spec.partition == "by-label" else range(rank, passes[0].rows, size)
-        )
+    def _about_sites(self, passes: list[_Pass]) -> list[str]:
+        """Notes on the ranks' own files."""
+        path = self._spec.path
+        notes = sites.about_unread({file for one in passes for file in one.unread}, path, len(passes))
+        scales = {path.replace("{rank}", str(rank)): one.scales or {} for rank, one in enumerate(passes)}
+        if idle := [str(rank) for rank, one in enumerate(passes) if not one.rows]:
+            notes.append(f"no data rows in the file of rank {', '.join(idle)}")
+        return notes + sites.about_units(scales)
 
     def _from_spans(self, passes: list[Any]) -> Shard | None:
         """The shard, or None if there is a fault, since only a pass over the whole file knows its line."""
@@ -257,8 +270,8 @@ class _Loading:
 
         def complete() -> tuple[int | None, str | None]:
             try:
-                for span, rows, picker in block.lacking():
-                    if self._keep(self._reader.batches(span), picker) != rows:
+                for span, rows, wanted in block.lacking():
+                    if self._keep(self._reader.batches(span), wanted) != rows:
                         raise FileError(self._spec.path, 0, "the file changed while it was being read")
             except FileError as error:  # Probably the ranks' copies differ, which is then reported first.
                 return self._checksum(False), str(error)

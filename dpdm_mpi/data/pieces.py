@@ -25,18 +25,24 @@ class Piece(NamedTuple):
     features: Any
     usable: Mask  # False for a row whose empty cells are not filled.
     columns: dict[Role, Vector]  # For every role. NaN marks a cell that is empty or cannot be used.
+    copies: list[list[Any]]  # The cells of each column of `Reader.copied`.
 
 
-def pieces(
-    spec: DataSpec, schema: Schema, target: Target, most: int, notes: dict[str, str]
-) -> Iterator[Piece]:
+def open_for_prediction(spec: DataSpec, schema: Schema) -> Reader:
+    """The reader of a file to predict on. Named arrays apply to any table, and unnamed ones to .npz."""
+    if schema.format == "arrays" and schema.names and not spec.path.lower().endswith(".npz"):
+        schema = dataclasses.replace(schema, format="csv", columns=tuple(map(Column, schema.names)))
+    elif schema.format == "arrays":
+        schema = dataclasses.replace(schema, format="npz")
+    reader = open_reader(spec.path, spec, dataclasses.replace(schema, predicting=True))
+    reader.settle([reader.survey()])
+    return reader
+
+
+def pieces(reader: Reader, target: Target, most: int, notes: dict[str, str]) -> Iterator[Piece]:
     """The file in pieces of at most `most` rows. `notes` is updated as they go, with one note a subject."""
-    like = _for_prediction(schema, spec.path)
-    if like.format == "csv":  # A single column would be taken for LIBSVM labels.
-        spec = dataclasses.replace(spec, data_format="csv")
-    reader = open_reader(spec.path, spec, like)
-    if reader.surveyed:
-        reader.settle([reader.survey()])
+    like = reader.like
+    assert like is not None
     columns = RoleColumns(reader, target)
 
     def checked() -> None:
@@ -55,7 +61,8 @@ def pieces(
         usable, cells = _usable(reader, like, batch)
         if filled := filled + cells:
             notes["filled"] = f"filled {counted(filled, 'empty cell')} as in the fit"
-        yield Piece(reader.matrix(like), usable, columns.for_prediction(batch, like.mapping))
+        copies = [reader.copies(batch, column) for column in reader.copied]
+        yield Piece(reader.matrix(like), usable, columns.for_prediction(batch, like.mapping), copies)
         reader.forget()
     checked()
 
@@ -72,18 +79,6 @@ def applicable_options(reading: dict[str, Any], path: str) -> dict[str, Any]:
     return reading
 
 
-def _for_prediction(schema: Schema, path: str) -> Schema:
-    """The schema to read `path` in. Named columns may come from any table, and unnamed arrays from .npz."""
-    columns, kind, details = schema.columns, schema.format, schema.details
-    if kind == "arrays":
-        kind = "csv" if schema.names and not path.lower().endswith(".npz") else "npz"
-        columns = tuple(map(Column, schema.names or ())) if kind == "csv" else ()
-    if columns and details.get("header_line", 1):
-        kind = "parquet" if path.lower().endswith((".parquet", ".pq")) else "csv"
-        details = {"header_line": 1, "label": ""} | details
-    return dataclasses.replace(schema, format=kind, columns=columns, details=details, predicting=True)
-
-
 def _usable(reader: Reader, like: Schema, batch: Batch) -> tuple[Mask, int]:
     """Which rows can be predicted, and how many cells were filled. A wholly empty row is never a fault."""
     usable, filled, missing = np.ones(len(batch), bool), 0, reader.spec.missing
@@ -97,5 +92,6 @@ def _usable(reader: Reader, like: Schema, batch: Batch) -> tuple[Mask, int]:
             unfillable = missing == "fill" or fills[lacking[0]] is None
             why = ", and the run holds no value to fill it with" if unfillable else ""
             fix = f"{spell('missing', 'drop')} leaves such a row's prediction empty"
+            fix += "" if unfillable else f", and {spell('missing', 'fill')} fills it from the training data"
             raise reader.fault(line, f"column {quoted(lacking[0])} is empty{why}; {fix}")
     return usable, filled

@@ -25,6 +25,10 @@ def differ_only_in_case(texts: list[str]) -> list[str]:
     return [text for text in texts if folded[text.casefold()] > 1]
 
 
+class Caution(str):
+    """A note that is shown as a warning, because the fit may not be the one that the user meant."""
+
+
 @dataclass(frozen=True)
 class LabelMap:
     """Which labels become +1 and −1."""
@@ -62,6 +66,11 @@ class Schema:
     predicting: bool = False  # A file that is read in these columns needs no labels, and loses no row.
 
     @property
+    def types(self) -> dict[str, str]:
+        """The types that the training file declared, by column; see readers/column_types.py."""
+        return self.details.get("types", {})
+
+    @property
     def mapping(self) -> LabelMap | tuple[Class, ...] | None:
         return self.labels or self.classes or None
 
@@ -82,6 +91,7 @@ class Schema:
     def record(self) -> dict[str, Any]:
         """For the summary: JSON values, of a size that does not grow with the width."""
         record = {"format": self.format, "width": self.width, "index_base": self.index_base, **self.details}
+        record.pop("types", None)
         record["labels"] = self.labels and {**asdict(self.labels), "negative": list(self.labels.negative)}
         if self.classes:
             record["classes"] = list(self.classes)

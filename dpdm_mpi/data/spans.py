@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dpdm_mpi.data import partition
 from dpdm_mpi.data.readers.base import Span, block_starts
 
 
@@ -29,13 +28,13 @@ class Block:
         self._held, self._size = high - low, stop - start
         self._surplus = min(max(start - low, 0), self._held)  # Rows held that come before the block.
 
-    def lacking(self) -> Iterator[tuple[Span, int, partition.Picker]]:
-        """The spans to read, each with its number of rows and the picker of those to keep."""
+    def lacking(self) -> Iterator[tuple[Span, int, range]]:
+        """The spans to read, each with its number of rows and the positions of those to keep."""
         for wanted in self._lacking:
             first = 0
             for span, rows in self._spans:
                 if max(wanted.start, first) < min(wanted.stop, first + rows):
-                    yield span, rows, partition.between(wanted.start - first, wanted.stop - first)
+                    yield span, rows, range(wanted.start - first, wanted.stop - first)
                 first += rows
 
     def cut(self, rows: Any) -> Any:

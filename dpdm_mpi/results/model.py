@@ -21,7 +21,8 @@ from dpdm_mpi.results.folder import MODEL, SOLUTION, SUMMARY, WEIGHTS, read_summ
 from dpdm_mpi.results.summary import Summary
 from dpdm_mpi.textio import plain_number
 
-# Version 2 adds offsets. Only a model that has them is marked so, since older releases would ignore them.
+# Version 2 adds offsets and declared column types. Only a model that has either is marked so, since older
+# releases would ignore them.
 FORMAT_VERSION = 2
 _READING = ("missing", "encoding", "separator", "decimal", "sheet", *ROLE_NAMES)
 
@@ -46,7 +47,7 @@ def write_model(folder: Path, spec: ProblemSpec, schema: Schema) -> None:
         reading |= {role.name: schema.details.get(role.name) for role in OFFSET_ROLES}
     own = {"problem": spec.problem, "intercept": spec.intercept, "coefficients": SOLUTION, "reading": reading}
     own["schema"] = {key: value for key, value in dataclasses.asdict(schema).items() if key != "predicting"}
-    version = FORMAT_VERSION if any(reading[role.name] for role in OFFSET_ROLES) else 1
+    version = FORMAT_VERSION if schema.types or any(reading[role.name] for role in OFFSET_ROLES) else 1
     write_json(folder / MODEL, {"format_version": version, **own})
 
 

@@ -26,8 +26,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if MPI.COMM_WORLD.size > MOST_QUICK_RANKS_BY_FILE.get(item.path.name, MOST_QUICK_RANKS):
             item.add_marker(pytest.mark.slow)
-        if MPI.COMM_WORLD.size > 3 and item.name == "test_a_rank_reads_about_its_own_part[csv]":
-            item.add_marker(pytest.mark.xfail(reason="on 10 ranks a rank reads 3% more than the test allows"))
 
 
 def pytest_sessionfinish(session, exitstatus):

@@ -11,11 +11,12 @@ import pytest
 import scipy.sparse as sp
 
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.data import partition as partitions
+from dpdm_mpi.data.arrays import Arrays, share
 from dpdm_mpi.data.expansion import host_copy
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import npz, stream, table_rows
 from dpdm_mpi.data.roles import NUMBERS, SEVERAL_CLASSES, TWO_CLASSES
+from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.data.spec import PARTITIONS, DataSpec
 from dpdm_mpi.errors import InputError
 
@@ -308,8 +309,7 @@ def test_files_of_two_formats_are_refused_in_one_call(world, write):
     assert calls == 1
 
 
-def test_by_label_with_more_targets_than_bins(world, write, monkeypatch):
-    monkeypatch.setattr(partitions, "_BINS", 32)
+def test_by_label_with_targets_that_are_close_or_equal(world, write):
     rng = np.random.default_rng(1)
     y = rng.permutation(np.r_[rng.normal(size=300), 1 + np.arange(300) * 2e-16, np.ones(100)])
     path, _ = saved("libsvm", np.arange(1.0, 701)[:, None], y, write)
@@ -404,7 +404,7 @@ def test_parquet_with_empty_cells(world, tmp_path, partition, missing):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.skipif(not os.path.exists("/proc/self/io"), reason="needs /proc")
-@pytest.mark.parametrize("layout", ["libsvm", "csv", "parquet"])
+@pytest.mark.parametrize("layout", ["libsvm", "csv", "parquet", "folder"])
 def test_a_rank_reads_about_its_own_part(world, shared_path, monkeypatch, layout):
     def read_so_far():
         with open("/proc/self/io") as file:
@@ -414,17 +414,85 @@ def test_a_rank_reads_about_its_own_part(world, shared_path, monkeypatch, layout
         (shared_path / name).write_text(text)
         return str(shared_path / name)
 
-    if layout == "parquet":
-        pytest.importorskip("pyarrow")
     monkeypatch.setattr(stream, "BLOCK", 1 << 12)
     monkeypatch.setattr(table_rows, "_BATCH_CELLS", 1 << 8)
     X, y, found = np.random.default_rng(0).normal(size=(30_000, 3)), np.arange(30_000) % 2, None
     if world.rank == 0 and layout == "parquet":
         found = parquet(shared_path / "data", 1000, a=X[:, 0], b=X[:, 1], c=X[:, 2], y=y), "y"
+    elif world.rank == 0 and layout == "folder":
+        for k, own in enumerate(np.split(np.arange(30_000), 30)):
+            parquet(shared_path / f"part-{k}", 1000, a=X[own, 0], b=X[own, 1], c=X[own, 2], y=y[own])
+        found = str(shared_path), "y"
     elif world.rank == 0:
         found = saved(layout, X, y, write)
     path, label = world.bcast(found)
-    load(DataSpec(path, "contiguous", label), world, TWO_CLASSES)  # Imports read files too.
+    spec = DataSpec(path, label=label) if layout == "folder" else DataSpec(path, "contiguous", label)
+    load(spec, world, TWO_CLASSES)  # Imports read files too.
     before = read_so_far()
-    load(DataSpec(path, "contiguous", label), world, TWO_CLASSES)
-    assert read_so_far() - before < 1.3 * os.path.getsize(path) / world.size + 100_000
+    shard = load(spec, world, TWO_CLASSES)
+    size = sum(file.stat().st_size for file in shared_path.iterdir())
+    assert read_so_far() - before < 1.3 * size / world.size + 100_000
+    assert np.array_equal(shard.row_numbers, own_rows("contiguous", y, world))
+
+
+@pytest.mark.parametrize("partition", PARTITIONS)
+def test_a_folder_is_shared_out_as_one_table(world, shared_path, partition):
+    if world.rank == 0:
+        for town, x in {"a": [1, None, 3], "b": [4], "c": [None, 6, 7, 8, 9]}.items():
+            (shared_path / f"town={town}").mkdir()
+            parquet(shared_path / f"town={town}/0.parquet", 2, x=x, y=[k % 2 for k in range(len(x))])
+    world.flush()
+    spec = DataSpec(str(shared_path), partition, "y", missing="drop")
+    shard, whole = (
+        load(spec, world, NUMBERS),
+        load(DataSpec(spec.path, label="y", missing="drop"), Collectives(), NUMBERS),
+    )
+    assert shard.schema == whole.schema and dense(whole)[:, 0].tolist() == [1, 3, 4, 6, 7, 8, 9]
+    own = own_rows(partition if partition == "by-label" else "contiguous", whole.targets, world)
+    assert np.array_equal(shard.row_numbers, own) and np.array_equal(dense(shard), dense(whole)[own])
+
+
+def cautions(shard):
+    return [note for note in shard.notes if isinstance(note, Caution)]
+
+
+def test_site_files_that_have_no_rank_are_named(world, write):
+    path = write("", "site") + "{rank}.csv"
+    for name in (f"site{world.rank}.csv", "site0.csv.bak", "site_all.csv"):
+        write("a,y\n1,0\n", name)
+    assert not cautions(load(DataSpec(path, label="y"), world, NUMBERS))
+    if world.rank == world.size - 1:  # Only this host has them.
+        write("", f"site{world.size}.csv")
+        write("", "site0001.csv")
+    (caution,) = cautions(load(DataSpec(path, label="y"), world, NUMBERS))
+    assert f"site{world.size}.csv" in caution and "site0001.csv" in caution
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize("layout", ["csv", "parquet", "libsvm", "C", "arrays"])
+def test_a_site_in_other_units_is_named(world, write, layout):
+    def site(X, y):
+        if layout == "arrays":
+            return cautions(share(lambda: Arrays(X, y), NUMBERS, world))
+        path, label = saved(layout, X, y, write)
+        os.rename(path, path + str(world.rank))
+        return cautions(load(DataSpec(path + "{rank}", label=label), world, NUMBERS))
+
+    rng = np.random.default_rng(world.rank)
+    X, y = rng.normal([0, 70, 5], [1, 10, 1], (30, 3)), rng.normal(size=30)
+    assert not site(X + 100 * world.rank, y)
+    factor = 1e-3 if world.rank == 1 else 1
+    (caution,) = site(X * [1, factor, 1], y)
+    assert re.match(
+        r"in [^,]*1, the values of column ('b'|2) are about \d{3,4} times smaller[^;]*; are", caution
+    )
+    assert "the labels" in site(X, y * factor)[0]
+
+
+@pytest.mark.mpi(min_size=2)
+def test_sites_that_store_a_column_as_different_types_are_refused(world, tmp_path):
+    parquet(tmp_path / f"part{world.rank}", k=["1", "2"] if world.rank else [1, 2], y=[0, 1])
+    path = str(tmp_path / "part{rank}")
+    with pytest.raises(InputError, match=r"part1: column 'k' holds text here, and numbers in .*part0"):
+        load(DataSpec(path, label="y"), world, NUMBERS)
+    assert load(DataSpec(path, label="y", categorical=("k",)), world, NUMBERS).schema.names == ("k=1", "k=2")

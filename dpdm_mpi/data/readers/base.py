@@ -1,7 +1,7 @@
 """What a format must provide so that partitions and labels work on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,11 +90,14 @@ class Reader(ABC):
     options: tuple[str, ...]  # The fields of DataSpec that only some formats use, and this one does.
     surveyed = False  # Whether the ranks must agree on something before they parse, in an extra reduction.
     roles: Mapping[Role, Any]  # The roles that this file has, in the order of ROLES, and where each is.
+    text_labels = False  # Whether labels such as '1.10' name classes as they are spelled, and not by value.
+    copied: Sequence[Any] = ()  # The columns, as `find` gives them, that `copies` will be asked for.
     unit = "line"  # What messages call a row's number.
     file: Any = None  # If the format has one, an object whose `checksum` is known after a pass over all rows.
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
         self.path, self.spec, self.like = path, spec, like
+        self.files = [path]  # All the files that hold the rows.
         self.predicting = bool(like and like.predicting)
         self.purpose = "training" if like is None else "prediction" if like.predicting else "test"
 
@@ -140,6 +143,18 @@ class Reader(ABC):
     @abstractmethod
     def matrix(self, schema: Schema) -> Any:
         """The features of the rows kept."""
+
+    @abstractmethod
+    def numeric(self) -> tuple[Any, Sequence[object] | None]:
+        """After `report`, the numeric features of the rows kept, and their names if they have any."""
+
+    @abstractmethod
+    def find(self, names: Sequence[str]) -> dict[str, Any]:
+        """The columns that the user asks to have copied, by their names in the file."""
+
+    @abstractmethod
+    def copies(self, batch: Batch, column: Any) -> list[Any]:
+        """The rows' cells in one of the columns `copied`, as the file has them."""
 
     def pieces(self, most: int) -> Iterator[Batch]:
         """Batches of at most `most` rows to predict on. The caller calls `forget` after each."""

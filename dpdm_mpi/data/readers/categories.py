@@ -13,7 +13,6 @@ from dpdm_mpi.data.readers.base import Growing
 from dpdm_mpi.data.readers.causes import Fix, Flaws
 from dpdm_mpi.data.readers.cells import (
     AMBIGUOUS_NUMBER,
-    EMPTY,
     EMPTY_AMONG_NUMBERS,
     TRUTHS,
     clean,
@@ -53,24 +52,17 @@ def _grouped(texts: Iterable[str], key: Callable[[str], object]) -> dict[object,
     return groups
 
 
-def places(categories: Collection[str], texts: Iterable[str]) -> list[int]:
-    """Each text's position among the categories, or −1. A code such as '1.0' also matches '1'."""
-    known = {text: k for k, text in enumerate(categories)}
-    alike = [(key, _grouped(categories, key)) for key in (whole, _value)]
-
-    def place(text: str) -> int:
-        groups = (found.get(key(text), []) for key, found in alike)
-        return next((known[group[0]] for group in groups if len(group) == 1), -1)
-
-    return [known[text] if text in known else place(text) for text in texts]
+def _are_quantities(texts: list[str]) -> bool:
+    return sum(_QUANTITY.match(text) is not None for text in texts) > 0.8 * len(texts)
 
 
 class TextColumn:
     """Numbers each text as it first occurs. The ranks agree on the categories' order afterwards."""
 
-    def __init__(self, flaws: Flaws, name: str, literal: bool) -> None:
-        self._flaws, self.name, self.literal = flaws, name, literal
-        self.empty: Collection[str] = {""} if literal else EMPTY
+    def __init__(self, flaws: Flaws, name: str, literal: bool, typed: bool, empty: Collection[str]) -> None:
+        """`literal` is as in `Column`. A `typed` column is declared as text, so its spelling counts."""
+        self._flaws, self.name, self.empty = flaws, name, empty
+        self._literal, self._typed = literal, typed
         self._codes = Growing(np.int32)
         self._code_of: dict[str, int] = {}  # By the cell as written.
         self._texts: list[str] = []  # By code: cleaned, and "" for an empty cell.
@@ -80,7 +72,7 @@ class TextColumn:
         for cell in dict.fromkeys(cells):
             if cell not in self._code_of:
                 text = "" if (text := clean(cell)) in self.empty else text
-                if not self.literal and marks_that_fit(text):
+                if not (self._literal or self._typed) and marks_that_fit(text):
                     numbers[cell] = text
                 self._code_of[cell] = len(self._texts)
                 self._texts.append(text)
@@ -103,20 +95,33 @@ class TextColumn:
                 counts[text] += count
         return counts
 
+    def places(self, column: Column, texts: list[str]) -> list[int]:
+        """Each text's position among the categories, or −1. Unless typed, a code '1.0' also matches '1'."""
+        known = {text: k for k, text in enumerate(column.categories or ())}
+        alike = [] if self._typed else [(key, _grouped(known, key)) for key in (whole, _value)]
+
+        def place(text: str) -> int:
+            groups = (found.get(key(text), []) for key, found in alike)
+            return next((known[group[0]] for group in groups if len(group) == 1), -1)
+
+        return [known[text] if text in known else place(text) for text in texts]
+
     def positions(self, column: Column) -> NDArray[np.int32]:
         """Each row's place among the column's categories, or −1."""
-        by_code = places(column.categories or (), (text or str(column.fill) for text in self._texts))
+        by_code = self.places(column, [text or str(column.fill) for text in self._texts])
         return np.array(by_code, np.int32)[self._codes.array()]
 
     def unfit(self, counts: Counter[str], spec: DataSpec, form: str | None) -> tuple[str, Fix] | None:
         """Why these texts should not be one-hot encoded, and the fix; or None. `form` is the date format."""
         texts, name, drop = sorted(counts), quoted(self.name), (("drop_columns", self.name),)
         fixes = f"leave it out with {spell('drop_columns')}, or one-hot encode it with {spell('categorical')}"
-        if not self.literal and sum(_QUANTITY.match(text) is not None for text in texts) > 0.8 * len(texts):
+        too_many = len(texts) > min(_MAX_INFERRED_CATEGORIES, max(20, 0.9 * counts.total()))
+        if not self._literal and (too_many or not self._typed) and _are_quantities(texts):
             shown, filled = listed(texts, 2), [text for text in texts if text not in EMPTY_AMONG_NUMBERS]
             forms = dates.forms_that_fit(filled, form)
             if not forms:
                 cause = f"column {name} holds dates, amounts or the like ({shown})"
+                cause += ", stored as text" if self._typed else ""
                 return f"{cause}; write them as plain numbers, {fixes}", drop
             cause = (
                 f"column {name} holds dates or times ({shown}); read them as seconds with {spell('dates')}"
@@ -129,15 +134,15 @@ class TextColumn:
             return f"{cause}, {fixes}", tuple(fix)
         if len(texts) > MAX_CATEGORIES:
             return f"column {name} has more than the limit of {MAX_CATEGORIES:,} categories", drop
-        if not self.literal and len(texts) > min(_MAX_INFERRED_CATEGORIES, max(20, 0.9 * counts.total())):
+        if not self._literal and too_many:
             cause = f"column {name} has {counted(len(texts), 'different text')}, like an identifier"
             return f"{cause}; {fixes}", drop
         return None
 
-    def decide(self, files: dict[str, Counter[str]], fill: bool) -> tuple[Column, list[str]]:
+    def decide(self, files: dict[str, Counter[str]]) -> tuple[Column, list[str]]:
         """The encoding that the counts in each file call for, and notes on it."""
         name, found, counts, merged = quoted(self.name), summed(files.values()), Counter[str](), []
-        for same in _grouped(found, _value).values():
+        for same in _grouped(found, str if self._typed else _value).values():
             # A file that has both '01' and '1', or '1.1' and '1.10', means them to differ.
             apart = len(same) > 1 and any(
                 len({whole(t) for t in same if t in own}) > 1 for own in files.values()
@@ -149,7 +154,11 @@ class TextColumn:
         notes = [f"in {name}, equal values are one category: {listed(sorted(merged), 4)}"] if merged else []
         if alike := differ_only_in_case(texts):
             notes.append(f"letter case counts, so in {name} these stay apart: {listed(alike)}")
-        if 0 < len(marked := [text for text in texts if text.startswith("#")]) < len(texts):
+        if self._typed and not self._literal and _are_quantities(texts):
+            notes.append(f"{name} is stored as text, so its values are categories: {listed(texts, 3)}")
+        if not self._typed and 0 < len(marked := [text for text in texts if text.startswith("#")]) < len(
+            texts
+        ):
             notes.append(f"in {name}, {listed(marked)} is read as a category and not as a comment")
         several = {path: set(map(_value, own)) for path, own in files.items() if len(own) > 1}
         holders = Counter(value for values in several.values() for value in values)
@@ -159,8 +168,8 @@ class TextColumn:
             notes.append(
                 f"in {name}, no other file has any category of {lone[-1]} ({own}); are they spelled alike?"
             )
-        commonest = max(texts, key=counts.__getitem__, default=None) if fill else None
-        return Column(self.name, tuple(texts), commonest, self.literal), notes
+        commonest = max(texts, key=counts.__getitem__, default=None)
+        return Column(self.name, tuple(texts), commonest, self._literal), notes
 
 
 def summed(parts: Iterable[Counter[str]]) -> Counter[str]:

@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dpdm_mpi.data.readers.base import Batch
 from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean, marks_that_fit
+from dpdm_mpi.data.readers.column_types import Types
 from dpdm_mpi.data.roles import LABEL, ROLE_NAMES, ROLES, Role
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
@@ -33,6 +35,8 @@ class Header:
     def __init__(self, path: str, names: list[str], line: int) -> None:
         """`line` is the header's line, or −1 in Parquet. With 0 there is none, and columns are numbered."""
         self.path, self.line = path, line
+        self.types: Types = {}  # What the file declares.
+        self.index: set[int] = set()  # The columns that the file declares to be a data frame's index.
         self.unnamed = {k for k, name in enumerate(names) if self.line and _ROW_NAMES.fullmatch(name)}
         self.rename([name if self.line and name else f"column {k + 1}" for k, name in enumerate(names)])
 
@@ -128,8 +132,14 @@ def choose(header: Header, spec: DataSpec) -> Choice:
     wanted = header.find_all(spec.columns, spell("columns"))
     dropped = {*taken, *header.find_all(spec.drop_columns, spell("drop_columns"))}
     features = [k for k in sorted(wanted) or range(len(names)) if k not in dropped]
+    literal = set(header.find_all(spec.categorical, spell("categorical")))
+    dated = set(header.find_all(spec.dates, spell("dates")))
     notes = []
     if not wanted:
+        if index := [k for k in features if k in header.index - literal - dated]:
+            fix = f"{spell('columns')} can name it as a feature"
+            notes.append(f"left out the stored index, {listed([names[k] for k in index])}; {fix}")
+            features = [k for k in features if k not in index]
         if unnamed := [str(k + 1) for k in features if k in header.unnamed]:
             notes.append(f"left out for having no name in the header: column {', '.join(unnamed)}")
         features = [k for k in features if k not in header.unnamed]
@@ -137,9 +147,6 @@ def choose(header: Header, spec: DataSpec) -> Choice:
         raise header.fault("no column is left to be a feature")
     for k in (roles[LABEL], *features):
         header.find(names[k], "the header")  # Coefficients and test files go by name, so it must be unique.
-    literal, dated = (
-        set(header.find_all(getattr(spec, name), spell(name))) for name in ("categorical", "dates")
-    )
     if both := sorted(literal & dated):
         raise _named_twice(header, both[0], "categorical", "dates")
     return Choice(roles, features, literal, dated, notes)
@@ -179,7 +186,7 @@ def choose_like(header: Header, like: Schema, purpose: str) -> Choice:
         role: find(name) for role, name in named.items() if purpose in role.needed_in or header.has(name)
     }
     features = [*map(find, names)]
-    used = {*roles.values(), *features, *header.unnamed}
+    used = {*roles.values(), *features, *header.unnamed, *header.index}
     extra = [name for k, name in enumerate(header.names) if k not in used]
     literal = {k for k, column in zip(features, like.columns, strict=True) if column.literal}
     notes = [f"columns not used in training: {listed(extra)}"] if extra else []
@@ -189,8 +196,7 @@ def choose_like(header: Header, like: Schema, purpose: str) -> Choice:
     return Choice(roles, features, literal, dated, notes)
 
 
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """What the first rows of one rank's file hold."""
 
     path: str
@@ -199,6 +205,8 @@ class Survey:
     marks: Counter[str]  # Cells that are numbers under one decimal mark only.
     empty: set[str]  # Feature columns with no value in the whole file.
     counting: set[str]  # Columns that go up by one from row to row.
+    types: Types  # What the file declares for the columns in use.
+    categorical: set[str]  # The columns that the user, or the file, marks as categories.
 
 
 def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
@@ -216,9 +224,8 @@ def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
             if values is not None and not _AMBIGUOUS_LINE.search("\n".join(cells)):
                 if not number and len(values) >= _MIN_COUNTING_ROWS and (np.diff(values) == 1).all():
                     counting.add(header.names[k])
-                numeric_lead[k] = numeric_lead.get(k, 0) + len(
-                    cells
-                )  # What the loop below would find, many times sooner.
+                # This is what the loop below would find, many times sooner.
+                numeric_lead[k] = numeric_lead.get(k, 0) + len(cells)
                 marks["."] += "".join(cells).count(".")
                 waiting.discard(k)
                 continue
@@ -232,4 +239,7 @@ def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
             break
     named = {header.names[k]: numeric_lead[k] for k in choice.features}
     shown, blank = Counter({mark: marks[mark] for mark in ".,"}), {header.names[k] for k in waiting}
-    return Survey(header.path, choice.label_name(header), named, shown, blank, counting)
+    used = [header.names[k] for k in (*choice.roles.values(), *choice.features)]
+    types = {name: header.types[name] for name in used if name in header.types}
+    categorical = {header.names[k] for k in choice.categorical}
+    return Survey(header.path, choice.label_name(header), named, shown, blank, counting, types, categorical)

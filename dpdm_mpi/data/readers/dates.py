@@ -15,7 +15,6 @@ _DAYS = [f"%{a}{mark}%{b}{mark}%{year}" for year in "Yy" for mark in "/-." for a
 _DAYS = [form for form in _DAYS if not form.startswith("%m.")]  # Nobody puts the month first with points.
 _DAYS += ["%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%b %Y"]
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-NOTE = "read as seconds, with dates counted from 1970 in UTC"
 
 
 def seconds(text: str, form: str | None) -> float | None:

@@ -1,6 +1,8 @@
 """Telling a file's format, and opening the reader for it."""
 
 import dataclasses
+import glob
+import os
 import re
 from typing import Any
 
@@ -10,7 +12,7 @@ from dpdm_mpi.data.readers.stream import ZIP_MAGIC, TextFile, check_expansion
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
-from dpdm_mpi.textio import FileError, opened
+from dpdm_mpi.textio import FileError, extra, opened
 
 _SHARED_OPTIONS = ("path", "partition", "positive", "data_format")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -21,7 +23,7 @@ _LIBSVM_ROW = re.compile(rb"(?:[^\s,;]+|[\d,]+)\s+(?:qid|[+-]?\d+):")
 def open_reader(path: str, spec: DataSpec, like: Schema | None, copy: str | None = None) -> Reader:
     """The reader for a file. `copy` is the path of the same file, already decompressed."""
     kind, source = _reader_for(path, spec, like, copy)
-    if like is not None and kind.format != like.format:
+    if like is not None and kind.format != like.format and not (kind.surveyed and like.columns):
         raise FileError(path, 0, f"a {kind.format} file, but the training file is {like.format}")
     # A setting that would have no effect shows that the user takes the file for something else.
     for field in dataclasses.fields(spec) if like is None else ():
@@ -33,6 +35,8 @@ def open_reader(path: str, spec: DataSpec, like: Schema | None, copy: str | None
 def _reader_for(path: str, spec: DataSpec, like: Schema | None, copy: str | None) -> tuple[type[Reader], Any]:
     """The class of the reader, and its first argument: the path, or a TextFile for a text format."""
     # The other readers are imported late, to keep csv and zipfile out of a LIBSVM run's start-up.
+    if os.path.isdir(path) or (not os.path.exists(path) and glob.glob(path, recursive=True)):
+        return _parquet_reader(path), path
     with opened(path) as file:
         magic, name = file.read(4), path
         if magic in ZIP_MAGIC:
@@ -51,18 +55,23 @@ def _reader_for(path: str, spec: DataSpec, like: Schema | None, copy: str | None
     if spec.data_format == "parquet" or (
         magic == b"PAR1" and spec.data_format is None and _ends_like_parquet(path)
     ):
-        from dpdm_mpi.data.readers.parquet import ParquetReader
-
-        return ParquetReader, path
+        return _parquet_reader(path), path
     text = TextFile(path, spec.encoding, copy)
     if not text.head.strip() and not any(block.strip() for _, block in text.blocks()):
         raise FileError(path, 0, "the file is empty")
-    expected = spec.label is not None or bool(_TABLE_NAME.search(name) or (like and like.format == "csv"))
+    expected = spec.label is not None or bool(_TABLE_NAME.search(name) or (like and like.columns))
     if (spec.data_format or _text_format(text, expected)) == "libsvm":
         return LibsvmReader, text
     from dpdm_mpi.data.readers.table import TableReader
 
     return TableReader, text
+
+
+def _parquet_reader(path: str) -> type[Reader]:
+    extra("pyarrow.parquet", "parquet", path, "Parquet" if os.path.isfile(path) else "a Parquet folder")
+    from dpdm_mpi.data.readers.parquet import ParquetReader
+
+    return ParquetReader
 
 
 def _ends_like_parquet(path: str) -> bool:

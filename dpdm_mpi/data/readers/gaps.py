@@ -1,12 +1,15 @@
 """What becomes of the rows of a table that have empty cells."""
 
+import re
 from collections import Counter
+from collections.abc import Mapping
 
-from dpdm_mpi.data.readers.causes import Cause
+from dpdm_mpi.data.readers.causes import Cause, Fix
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, quoted
 
 _LABELS_KEPT = 50
+_REGION_CODE = re.compile(r"[A-Z]{2,5}")  # Beside EU and APAC, NA is North America, or Namibia.
 
 
 class Gaps:
@@ -18,6 +21,7 @@ class Gaps:
     def __init__(self, path: str, missing: str, needed: list[str], width: int) -> None:
         self._path, self._missing, self._needed, self._width = path, missing, needed, width
         self.cells = Counter[str]()  # By column.
+        self.spelled_na: set[str] = set()  # The columns in which an empty cell was written as NA.
         self.kept: dict[int, list[str]] | None = None  # When predicting: the empty columns, by line.
         self.rows = self.dropped = self.filled = 0
         self.lost_labels: set[str] = set()  # Some labels of rows that were dropped.
@@ -33,6 +37,7 @@ class Gaps:
             return True
         self.first = self.first or (line, self._path, *next(iter(holes.items())))
         self.cells.update(holes.keys())
+        self.spelled_na.update(name for name, text in holes.items() if text == "NA")
         self.rows += 1
         # A row is dropped, even when filling, if a role's cell or all of its features are empty.
         if (
@@ -48,8 +53,11 @@ class Gaps:
         return False
 
 
-def gap_cause(parts: list[Gaps], fillable: bool) -> Cause | None:
-    """Why empty cells are refused. It shows the first, since 'NA' may have been meant as a category."""
+def gap_cause(parts: list[Gaps], fillable: bool, texts: Mapping[str, Counter[str]]) -> Cause | None:
+    """Why empty cells are refused. It shows the first, since 'NA' may have been meant as a category.
+
+    `texts` counts the categories of each text column. Filling is not advised where they speak against it.
+    """
     if not (firsts := [part.first for part in parts if part.first]):
         return None
     (line, path, name, text), cells = min(firsts), sum((part.cells for part in parts), Counter[str]())
@@ -61,4 +69,14 @@ def gap_cause(parts: list[Gaps], fillable: bool) -> Cause | None:
     fixes = f"use {spell('missing', 'drop')}, {spell('missing', 'fill')} or {spell('drop_columns')}"
     if text:
         fixes += f", or {spell('categorical')} if {quoted(text)} is a category"
-    return Cause(path, line, f"{found}; {fixes}", (("missing", "fill"),) * fillable)
+    spelled = [name for name in texts if any(name in part.spelled_na for part in parts)]
+    coded = [name for name in spelled if all(map(_REGION_CODE.fullmatch, texts[name]))]
+    fix: Fix = tuple(("categorical", name) for name in coded)
+    if sparse := [name for name in texts if name not in coded and cells[name] >= texts[name].total()]:
+        fixes += (
+            f". Half or more of {quoted(sparse[0])} is empty: if that means 'as above', fill it down first"
+        )
+        fix = ()
+    elif fillable and cells.keys() - set(coded):
+        fix += (("missing", "fill"),)
+    return Cause(path, line, f"{found}; {fixes}", fix)

@@ -6,7 +6,7 @@ rank, it takes NaN for a value, and its errors name no line.
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,11 @@ _COMMENT = re.compile(rb"#.*")
 _HASH_IN_LABEL = re.compile(rb"^[ \t]*[A-Za-z][^\s#]*#", re.M)
 _INDEX = re.compile(r"\+?0*([0-9]+)")
 _PAIR, _NO_LABEL = re.compile(rb"\S*:"), "?"
+_LINE_PARTS = {
+    "label": r"\s*([^\s:#]+)(?![^\s#])",
+    "qid": r"[^#]*\bqid:([^\s#]+)",
+    "comment": r"[^#]*#\s*(.*\S)",
+}
 _SPACE, _COLON, _ZERO = b" :0"
 
 Entries = tuple[Indices, Indices, Vector]  # Each row's count; then all the indices, and all the values.
@@ -54,6 +59,7 @@ class LibsvmReader(Reader):
 
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         for first, block in self.file.blocks(span):
+            written = dict(enumerate(block.split(b"\n"), first)) if self.copied else None
             if b"#" in block:
                 if found := _HASH_IN_LABEL.search(block):
                     line = first + block.count(b"\n", 0, found.start())
@@ -66,12 +72,31 @@ class LibsvmReader(Reader):
             rows = list(map(bytes.strip, block.split(b"\n")[:-1]))
             if self.predicting:
                 rows = [_NO_LABEL.encode() + b" " + row if _PAIR.match(row) else row for row in rows]
-            batch = Batch(list(range(first, first + len(rows))), rows)
+            batch = Batch(list(range(first, first + len(rows))), rows, written)
             yield batch if all(rows) else batch.take(np.flatnonzero(list(map(len, rows))))
 
     def cells(self, batch: Batch, role: Role) -> list[str]:
         texts = [row.split(None, 1)[0].decode() for row in batch.rows]
         return ["" if text == _NO_LABEL else text for text in texts] if self.predicting else texts
+
+    def find(self, names: Sequence[str]) -> dict[str, Any]:
+        """A pattern for each name, whose group is the cell."""
+        found = {}
+        for name in ",".join(names).split(","):
+            if name not in _LINE_PARTS and not name.isdecimal():
+                known = f"{', '.join(_LINE_PARTS)} or a feature's index"
+                raise self.fault(
+                    0, f"no column {quoted(name)}, which {spell('keep')} names; LIBSVM has {known}"
+                )
+            found[name] = re.compile(_LINE_PARTS.get(name, rf"(?:[^#]*\s)?\+?0*{name}:([^\s#]+)"))
+        return found
+
+    def copies(self, batch: Batch, column: Any) -> list[Any]:
+        matches = (column.match(batch.source[line].decode(errors="replace")) for line in batch.lines)
+        return [found[1] if found else "" for found in matches]
+
+    def numeric(self) -> tuple[Any, Sequence[object] | None]:
+        return self._rows.matrix(self._highest + 1), range(self._highest + 1)
 
     def forget(self) -> None:
         self._rows = SparseRows()

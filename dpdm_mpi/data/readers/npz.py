@@ -1,10 +1,11 @@
 """NumPy archives: a dense X, or a CSR matrix as scipy.sparse.save_npz names its parts, and the labels y."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix
@@ -21,6 +22,7 @@ _LABELS = ("y", "Y", "b", "labels", "label", "target", "targets", "arr_1")
 _CSR = ("data", "indices", "indptr", "shape")
 _PIECE = 1 << 14  # Elements read at once.
 _MAX_PREDICTED_ELEMENTS = 1 << 23  # The most elements in a dense piece to predict on.
+_CELL_KINDS = "biufUSM"  # The kinds of array that can be copied into predictions.
 _NOT_FINITE = "a value is NaN or infinite"
 
 
@@ -91,9 +93,12 @@ class NpzReader(Reader):
     def batches(self, span: Span | None = None) -> Iterator[Batch]:
         with open_archive(self.path) as archive:
             members = {role: archive.member(name) for role, name in self.roles.items()}
+            copied = {
+                name: archive.member(name, _CELL_KINDS) for name in self.copied if isinstance(name, str)
+            }
             for first in range(0, self._count, self._step):
                 count = min(self._step, self._count - first)
-                read = {role: member.read(count) for role, member in members.items()}
+                read = {role: member.read(count) for role, member in (members | copied).items()}
                 yield Batch(list(range(first + 1, first + 1 + count)), list(range(count)), read)
 
     def pieces(self, most: int) -> Iterator[Batch]:
@@ -108,6 +113,32 @@ class NpzReader(Reader):
 
     def cells(self, batch: Batch, role: Role) -> list[str]:
         return _texts(batch.source[role][batch.rows])
+
+    def find(self, names: Sequence[str]) -> dict[str, Any]:
+        """The name of an array that has a value for each row, or else the position of a named feature."""
+        found: dict[str, Any] = {}
+        with open_archive(self.path) as archive:
+            for name in ",".join(names).split(","):
+                shape = archive.member(name, _CELL_KINDS).shape if name in archive.names else None
+                if shape in ((self._count,), (self._count, 1)):
+                    found[name] = name
+                elif self._names and name in self._names:
+                    found[name] = self._names.index(name)
+                else:
+                    cause = (
+                        f"{spell('keep')} names {quoted(name)}, which is no array with a value for each row"
+                    )
+                    raise self.fault(0, f"{cause}; the arrays are {listed(archive.names)}")
+        return found
+
+    def copies(self, batch: Batch, column: Any) -> list[Any]:
+        if isinstance(column, int):
+            return sp.csr_array(self._features[:, [column]]).toarray().ravel().tolist()
+        cells = batch.source[column][batch.rows]
+        return _texts(cells) if cells.dtype.kind == "S" else cells.astype(str).tolist()
+
+    def numeric(self) -> tuple[Any, Sequence[object] | None]:
+        return self._features, self._names
 
     def number(self, text: str) -> float | None:
         if not text:

@@ -15,6 +15,7 @@ from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import quoted
 
 _SHRINK = 2.0**-64  # Keeps a sum of finite numbers finite, and changes no digit.
+_SUMMED_AT_ONCE = 1 << 16  # Cells.
 
 
 class NumberColumns:
@@ -27,9 +28,9 @@ class NumberColumns:
         numbers: Numbers,
         dated: Collection[str],
         form: str | None,
-        truths: bool,
+        truths: Collection[str],
     ) -> None:
-        """`dated` columns hold dates in the format `form`. With `truths`, true and false are 1 and 0."""
+        """`dated` columns hold dates in the format `form`. In `truths`, true and false are 1 and 0."""
         self._flaws, self.names, self._numbers = flaws, names, numbers
         self._dated, self._form, self._truths = dated, form, truths
         self._values, self._rows = Growing(np.float64), 0
@@ -80,7 +81,7 @@ class NumberColumns:
     def _one(self, name: str, text: str) -> float:
         if text in EMPTY_AMONG_NUMBERS:
             return math.nan
-        if self._truths:  # A fit to Parquet's booleans can then predict on a CSV file.
+        if name in self._truths:
             text = TRUTHS.get(text.casefold(), text)
         try:
             value = self.date(text) if name in self._dated else self._numbers.one(text)
@@ -107,15 +108,29 @@ class NumberColumns:
 
     def sums(self) -> list[tuple[int, list[float]]]:
         """For each column, the count of its values and terms that add up to their sum exactly."""
-        present = (column[~np.isnan(column)] for column in self.matrix().T)
-        return [(len(values), _exact_terms(values * _SHRINK)) for values in present]
+        columns, found = self.matrix().T, list[tuple[int, list[float]]]()
+        step = _SUMMED_AT_ONCE // (self._rows + 1) + 1
+        for first in range(0, len(columns), step):
+            part = columns[first : first + step] * _SHRINK
+            empty = np.isnan(part)
+            part[empty] = 0.0
+            found += zip((self._rows - empty.sum(axis=1)).tolist(), _exact_terms(part), strict=True)
+        return found
 
 
-def _exact_terms(values: Vector) -> list[float]:
-    terms: list[float] = []
-    while rest := math.fsum(chain(values, (-term for term in terms))):
-        terms.append(rest)
-    return terms
+def _exact_terms(rest: Matrix) -> list[list[float]]:
+    """For each row of `rest`, a few terms with exactly the row's sum. This is Rump's error-free extraction.
+
+    Adding a large power of two and taking it away leaves each value's leading bits, whose sum is exact.
+    """
+    terms = [np.zeros(len(rest))]
+    while rest.any():
+        exponents = np.frexp(np.abs(rest).max(axis=1, keepdims=True))[1]
+        large = np.ldexp(1.0, exponents + rest.shape[1].bit_length() + 1)
+        leading = (rest + large) - large
+        rest -= leading
+        terms.append(leading.sum(axis=1))
+    return [[term for term in own if term] for own in np.transpose(terms).tolist()]
 
 
 def mean(sums: Sequence[tuple[int, list[float]]]) -> float | None:

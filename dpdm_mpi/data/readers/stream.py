@@ -14,6 +14,7 @@ from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import Decoder, FileError, compression, decompressed, opened
 
 BLOCK = 1 << 18  # The parsers' temporaries are a small multiple of this, and stay in the cache.
+_PROBE_BYTES = 256  # Read at a time to find a line's end. Each cut between spans costs at least this much.
 MAX_LINE = 16 << 20
 # Public data sets shrink up to about 55-fold.
 MAX_EXPANSION = 500
@@ -51,16 +52,15 @@ def expanded(path: str) -> Iterator[bytes]:
             yield chunk
 
 
-def stamp(path: str) -> tuple[int, ...]:
-    """Equal on ranks that see the very same file, also over a network file system. Copies differ in it."""
-    with opened(path) as file:
-        status = os.fstat(file.fileno())
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+def stamp(paths: list[str]) -> int:
+    """Equal on ranks that see the very same files, also over a network file system. Copies differ in it."""
+    found = [(own.st_ino, own.st_size, own.st_mtime_ns, own.st_ctime_ns) for own in map(os.stat, paths)]
+    return zlib.crc32(repr(found).encode())
 
 
-def checksum(path: str) -> int:
+def checksum(paths: list[str]) -> int:
     found = 0
-    for chunk in expanded(path):
+    for chunk in chain.from_iterable(map(expanded, paths)):
         found = zlib.crc32(chunk, found)
     return found
 
@@ -82,10 +82,10 @@ def _chunks(path: str, span: Span) -> Iterator[bytes]:
 def _line_start(file: BinaryIO, offset: int) -> int:
     """The first start of a line at or after `offset`, or the file's end."""
     while offset:
-        piece = os.pread(file.fileno(), 4096, offset - 1)
+        piece = os.pread(file.fileno(), _PROBE_BYTES, offset - 1)
         if found := _LINE_END.search(piece):
             return offset - 1 + found.end()
-        if len(piece) < 4096:
+        if len(piece) < _PROBE_BYTES:
             return offset - 1 + len(piece)
         offset += len(piece) - 1  # What follows the last byte tells whether a CR there ends its line.
     return 0

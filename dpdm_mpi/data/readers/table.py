@@ -33,9 +33,8 @@ class TableReader(TabularReader):
 
     def __init__(self, file: TextFile, spec: DataSpec, like: Schema | None) -> None:
         if like is not None:
-            header_line, name = (
-                (None, columns.header_keyword(like)) if like.details["header_line"] else (0, None)
-            )
+            has_header = like.details.get("header_line", True)
+            header_line, name = (None, columns.header_keyword(like)) if has_header else (0, None)
         elif spec.label is not None and columns.COLUMN_NUMBER.fullmatch(spec.label):
             header_line, name = spec.header_line, None
         else:
@@ -49,7 +48,6 @@ class TableReader(TabularReader):
         names, line = header_names(self._dialect.first), self._dialect.header_line
         header = columns.Header(file.path, without_trailing_blanks(names) if line else names, line)
         super().__init__(header, spec, like)
-        self._no_label = {""} if self._choice.label in self._choice.categorical else EMPTY | {"?"}
         self._rows = TableRows(file, self._dialect, header, self._skipped, self._flaws, self._events)
 
     def _separator(self, spec: DataSpec) -> str | None:
@@ -63,6 +61,9 @@ class TableReader(TabularReader):
 
     def settle(self, surveys: list[columns.Survey]) -> None:
         super().settle(surveys)
+        classes = self.like.class_names if self.like else ()
+        no_label = self._empty_texts(self._survey.label, EMPTY | {"?"}, classes)
+        self._no_label = {""} if self._choice.label in self._choice.categorical else no_label
         self._numeric_cells = cells_at([self._places[name] for name in self._numbers.names])
 
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:
@@ -94,6 +95,9 @@ class TableReader(TabularReader):
         k = self.roles[role]
         texts = [clean(row[k]) for row in batch.rows]
         return ["" if text in self._no_label else text for text in texts] if self.predicting else texts
+
+    def copies(self, batch: Batch, column: int) -> list[Any]:
+        return [row[column] for row in batch.rows]
 
     def amount(self, text: str) -> float | None:
         return self._notation.one(text)

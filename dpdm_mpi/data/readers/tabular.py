@@ -2,19 +2,20 @@
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.data.readers import categories, columns, dates, numeric
+from dpdm_mpi.data.readers import column_types as types
 from dpdm_mpi.data.readers.base import Reader, SparseRows
 from dpdm_mpi.data.readers.causes import MAX_SKIPPED_LINES, Cause, Fix, Flaw, Flaws, merged, refusal, settings
-from dpdm_mpi.data.readers.cells import Numbers
+from dpdm_mpi.data.readers.cells import EMPTY, Numbers
 from dpdm_mpi.data.readers.gaps import Gaps, gap_cause
 from dpdm_mpi.data.readers.totals import Totals
-from dpdm_mpi.data.roles import ROLE_NAMES
+from dpdm_mpi.data.roles import LABEL, ROLE_NAMES, Role
 from dpdm_mpi.data.schema import Column, Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
@@ -28,7 +29,7 @@ class _Report(NamedTuple):
     rows: int  # Kept by this rank.
     counts: list[Counter[str]]  # For each text column.
     blank: set[str]  # Columns with no value in the rows kept.
-    sums: list[tuple[int, list[float]]]  # For each numeric column, if means are needed.
+    sums: list[tuple[int, list[float]]]  # For each numeric column of a training file.
     gaps: Gaps
     events: Counter[str]  # Records that were left out for other reasons.
     flaws: dict[tuple[str, str, str], Flaw]
@@ -50,6 +51,7 @@ class TabularReader(Reader):
         "skip_lines",
         "keep_totals",
     )
+    marks_empty_cells = False  # Whether the format has a null, so that no text stands for an empty cell.
     _survey: columns.Survey
 
     def __init__(self, header: columns.Header, spec: DataSpec, like: Schema | None) -> None:
@@ -61,6 +63,7 @@ class TabularReader(Reader):
             columns.choose_like(header, like, self.purpose) if like else columns.choose(header, spec)
         )
         self.roles = self._choice.roles
+        self._trained = {column.name: column for column in like.columns} if like else {}
 
     @abstractmethod
     def _describe(self) -> tuple[dict[str, Any], list[str]]:
@@ -80,7 +83,7 @@ class TabularReader(Reader):
         return [] if self.spec.keep_totals else [k for k in used if k is not None and k not in others]
 
     def settle(self, surveys: list[columns.Survey]) -> None:
-        """Take rank 0's order of columns, and the type that most surveyed cells of each one have."""
+        """Take rank 0's order of columns, and their declared types or else those of most surveyed cells."""
         model = surveys[0]
         if self.like is None:
             for other in surveys:
@@ -98,12 +101,30 @@ class TabularReader(Reader):
             if not self.spec.columns and (keys := columns.identifiers(self._places, surveys)):
                 fix = f"{spell('drop_columns')} leaves out an identifier"
                 self._choice.notes.append(f"{listed(keys)} is used as a feature; {fix}")
-            textual = {name for name in places if sum(survey.numeric_lead[name] for survey in surveys) < 0}
+            marked = set().union(*(survey.categorical for survey in surveys))
+            self._choice.categorical.update(k for name, k in places.items() if name in marked)
+            converted = [self._header.names[k] for k in self._choice.categorical | self._choice.dates]
+            self._types = types.agreed([(survey.path, survey.types) for survey in surveys], converted)
+            textual = {name for name, own in self._types.items() if own == types.TEXT}
+            untyped = places.keys() - self._types.keys()
+            textual |= {name for name in untyped if sum(survey.numeric_lead[name] for survey in surveys) < 0}
         else:
             self._places = {c.name: k for c, k in zip(self.like.columns, self._choice.features, strict=True)}
             textual = {column.name for column in self.like.columns if column.categories is not None}
+            self._types = self.like.types
+            self._refuse_changed_types(self.like)
         literal, used = self._choice.categorical, {self._survey.label: self._choice.label} | self._places
+        declared = self._types | self._header.types
+        self._choice.dates.update(
+            k
+            for name, k in used.items()
+            if k is not None and k not in literal and declared.get(name) in types.MOMENTS
+        )
         self._dated = [name for name, k in used.items() if k in self._choice.dates]
+        self.text_labels = (
+            self._types.get(self._trained_name(LABEL)) == types.TEXT
+            and self._choice.label not in self._choice.dates
+        )
         textual -= set(self._dated)
         self._texts = [
             self._text_column(name, k in literal)
@@ -112,13 +133,51 @@ class TabularReader(Reader):
         ]
         names = [name for name, k in self._places.items() if name not in textual and k not in literal]
         self._notation = self._notation_of(surveys)
+        # An earlier model does not record which of its columns were booleans.
+        truths = {name for name in names if self.predicting or declared.get(name) == types.BOOLEAN}
         self._numbers = numeric.NumberColumns(
-            self._flaws, names, self._notation, self._dated, self._date_format, truths=self.predicting
+            self._flaws, names, self._notation, self._dated, self._date_format, truths
         )
         self._restart()
 
     def _text_column(self, name: str, literal: bool) -> categories.TextColumn:
-        return categories.TextColumn(self._flaws, name, literal)
+        typed = self._types.get(name) == types.TEXT
+        known = self._trained[name].categories or () if self.like else ()
+        empty = {""} if literal else self._empty_texts(name, EMPTY, known)
+        return categories.TextColumn(self._flaws, name, literal, typed, empty)
+
+    def _empty_texts(self, name: str, usual: frozenset[str], known: Collection[str]) -> Collection[str]:
+        """What stands for an empty cell in a column of text. `known` are its categories in the model."""
+        declared = self._types.get(name) == self._header.types.get(name) == types.TEXT
+        return {""} if declared or self.marks_empty_cells else usual.difference(known)
+
+    def _trained_name(self, role: Role) -> str:
+        """A role's column as the training file spells it. Other files may differ in letter case."""
+        return self.like.details.get(role.name, "") if self.like else self._header.names[self.roles[role]]
+
+    def _refuse_changed_types(self, like: Schema) -> None:
+        """Refuse a column whose declared type would give its values another meaning than in the model."""
+        amounts = {self._trained_name(role): k for role, k in self.roles.items() if role is not LABEL}
+        for name, k in (amounts | self._places).items():
+            column, trained = self._trained.get(name, Column(name)), like.types.get(name)
+            if name in like.details.get("dates", ()):
+                # Text is parsed as dates, and so are numbers such as 20240131 if they have a format.
+                accepted = {types.TEXT, *([trained] if trained in types.MOMENTS else types.MOMENTS)}
+                accepted |= {types.NUMBER} if self._date_format and trained not in types.MOMENTS else set()
+                trained = trained if trained in types.MOMENTS else types.DATE
+            elif trained:
+                accepted = set(types.NUMERIC) if trained in types.NUMERIC else {trained}
+            elif column.categories is not None:
+                accepted = set(types.READABLE) if column.literal else {types.TEXT, types.BOOLEAN}
+                trained = types.TEXT
+            else:
+                # A model that records no types may have taken these from durations, or from a sheet's text.
+                accepted = {*types.NUMERIC, types.DURATION, *([] if self.marks_empty_cells else [types.TEXT])}
+                trained = types.NUMBER
+            own = self._header.types.get(self._header.names[k])
+            if own is not None and own not in accepted:
+                cause = f"column {quoted(name)} holds {own} here, but {trained} in the training data"
+                raise self.fault(0, f"{cause}; store it as it was stored there")
 
     def _restart(self) -> None:
         """Forget what earlier passes counted."""
@@ -141,7 +200,13 @@ class TabularReader(Reader):
         return None if self._choice.label in self._choice.categorical else self._notation.one(text)
 
     def category(self, text: str) -> str:
-        return categories.whole(text)
+        return text if self.text_labels else categories.whole(text)
+
+    def numeric(self) -> tuple[Any, Sequence[object] | None]:
+        return self._numbers.matrix(), self._numbers.names
+
+    def find(self, names: Sequence[str]) -> dict[str, Any]:
+        return {self._header.names[k]: k for k in self._header.find_all(names, spell("keep"))}
 
     def bad_cell(self, line: int, error: ValueError) -> None:
         self._numbers.refuse(self._survey.label, line, error)
@@ -157,13 +222,17 @@ class TabularReader(Reader):
         if self._choice.label in self._choice.categorical:
             details["label_is_text"] = True
         if self._dated:
-            details |= {"dates": [*details.get("dates", ()), *self._dated], "date_format": self._date_format}
-            notes.append(f"{dates.NOTE}: {listed(self._dated)}")
+            details |= {"dates": self._dated, "date_format": self._date_format}
+        if self._types:
+            details["types"] = self._types
+        durations = [name for name in self._numbers.names if self._types.get(name) == types.DURATION]
+        if timed := self._dated + durations:
+            notes.append(f"read as seconds, with dates counted from 1970 in UTC: {listed(timed)}")
         values, counts = self._numbers.matrix(), [column.counts() for column in self._texts]
         blank = {column.name for column, found in zip(self._texts, counts, strict=True) if not found}
         largest = np.fmax.reduce(values, axis=0, initial=-np.inf)
         blank |= {self._numbers.names[k] for k in np.flatnonzero(largest == -np.inf)}
-        sums = self._numbers.sums() if self.spec.missing == "fill" and self.like is None else []
+        sums = self._numbers.sums() if self.like is None else []
         found = self._gaps, events, self._flaws.found, totals, [*self._choice.notes, *notes, *totals.notes]
         return _Report(self.path, len(values), counts, blank, sums, *found, details)
 
@@ -183,7 +252,8 @@ class TabularReader(Reader):
                 cause = cause._replace(text=f"{flaw.text} (and {more} more like it)")
             forms = dates.forms_that_fit(flaw.cells, self._date_format) if flaw.cells else []
             if len(forms) == 1:
-                cause = cause._replace(fix=(("dates", name), ("date_format", str(forms[0]))))
+                named = () if self.spec.dates else (("dates", name),)  # A format needs some column named.
+                cause = cause._replace(fix=(*named, ("date_format", str(forms[0]))))
             elif forms:  # The user asked for these dates, so do not advise dropping them.
                 either = " or ".join(spell("date_format", form) for form in forms)
                 cause = cause._replace(text=f"{cause.text}; it may be {either}")
@@ -200,7 +270,14 @@ class TabularReader(Reader):
             found.append(cause)
         found += [Cause(path, 0, *why) for why in unfit.values()]
         parts = [report.gaps for report in (reports if disjoint else reports[:1])]
-        if self.spec.missing == "refuse" and (empty := gap_cause(parts, fillable=rows > 0)):
+        texts = {
+            column.name: categories.summed(report.counts[k] for report in reports)
+            for k, column in enumerate(self._texts)
+            if column.name not in unfit
+        }
+        if self.spec.missing == "refuse" and (
+            empty := gap_cause(parts, rows > 0, {} if self.like else texts)
+        ):
             strays = {line for cause in found if cause.path == empty.path for line in cause.skip}
             found += [empty] * (empty.line not in strays or sum(part.rows for part in parts) > 1)
         return found
@@ -252,20 +329,20 @@ class TabularReader(Reader):
             return self._schema(reports, notes), notes
         for k, column in enumerate(column for column in self.like.columns if column.categories is not None):
             texts = sorted(categories.summed(report.counts[k] for report in reports))
-            places = categories.places(column.categories or (), texts)
+            places = self._texts[k].places(column, texts)
             if new := [text for text, place in zip(texts, places, strict=True) if place < 0]:
                 notes.append(f"not in training, so all zeros in {quoted(column.name)}: {listed(new)}")
         return self.like, notes
 
     def _schema(self, reports: list[_Report], notes: list[str]) -> Schema:
-        fill, decided = self.spec.missing == "fill", {}
+        decided = {}
         for k, name in enumerate(self._numbers.names):
-            decided[name] = Column(name, fill=numeric.mean([r.sums[k] for r in reports]) if fill else None)
+            decided[name] = Column(name, fill=numeric.mean([r.sums[k] for r in reports]))
         for k, text in enumerate(self._texts):
             files: dict[str, Counter[str]] = {}
             for report in reports:
                 files.setdefault(report.path, Counter()).update(report.counts[k])
-            decided[text.name], more = text.decide(files, fill)
+            decided[text.name], more = text.decide(files)
             notes += more
         ordered = tuple(decided[name] for name in self._places)
         if self._texts:
@@ -282,9 +359,8 @@ class TabularReader(Reader):
         """Dense if all columns are numbers, else CSR."""
         numbers = self._numbers.matrix()
         plain = [column for column in schema.columns if column.categories is None]
-        for values, column in zip(numbers.T, plain, strict=True):
-            if column.fill is not None:
-                values[np.isnan(values)] = column.fill
+        if self.spec.missing == "fill":
+            np.copyto(numbers, np.array([column.fill for column in plain], float), where=np.isnan(numbers))
         return self._one_hot(numbers, schema) if self._texts else numbers
 
     def _one_hot(self, numbers: Matrix, schema: Schema) -> Any:

@@ -1,25 +1,40 @@
-"""A sheet of an Excel or OpenDocument workbook, through python-calamine, as the text of a CSV file."""
+"""A sheet of an Excel or OpenDocument workbook, through python-calamine.
+
+The table is found in the sheet as in the text of a CSV file. The types of its cells then replace the guesses.
+"""
 
 import csv
 import datetime
 import io
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from dpdm_mpi.data.readers import column_types as types
 from dpdm_mpi.data.readers import columns, stream
-from dpdm_mpi.data.readers.base import Span
-from dpdm_mpi.data.readers.cells import Numbers, clean
+from dpdm_mpi.data.readers.base import Batch, Span
+from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean
 from dpdm_mpi.data.readers.table import TableReader
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
-from dpdm_mpi.textio import FileError, extra, listed, opened, quoted
+from dpdm_mpi.textio import FileError, counted, extra, listed, opened, quoted
 
 _TOP_ROWS = 200
+_CELL_TYPES = {
+    str: types.TEXT,
+    int: types.NUMBER,
+    float: types.NUMBER,
+    bool: types.BOOLEAN,
+    datetime.date: types.DATE,
+    datetime.datetime: types.DATE,
+    datetime.time: types.TIME,
+    datetime.timedelta: types.DURATION,
+}
 
 
 class WorkbookReader(TableReader):
-    """Its format is csv, so that a workbook and a CSV file can be each other's test file."""
+    """Its format is csv, so that some ranks may have workbooks and others CSV files."""
 
     options = (*TableReader.options, "sheet")
 
@@ -27,8 +42,16 @@ class WorkbookReader(TableReader):
         label = columns.header_keyword(like) if like else spec.label
         self._sheet = _Sheet(path, spec.sheet, label, must_exist=like is None)
         super().__init__(self._sheet, spec, like)
-        if like is None:
-            self._choice.dates.update(self._sheet.dated - self._choice.categorical)
+        rows = enumerate(self._sheet.rows, 1)
+        body = [row for line, row in rows if line > self._dialect.header_line and line >= self._dialect.start]
+        declared = zip(self._header.names, map(_type_of, zip(*body, strict=True)), strict=False)
+        self._header.types = {name: own for name, own in declared if own}
+        if all(isinstance(cell, str) for row in body for cell in row):
+            self._header.types = {}  # Pasted text, which says no more than a CSV file does.
+
+    def copies(self, batch: Batch, column: int) -> list[Any]:
+        cells = (self._sheet.rows[line - 1][column] for line in batch.lines)
+        return [cell if isinstance(cell, str) else _written(cell) for cell in cells]
 
     def _separator(self, spec: DataSpec) -> str:
         return ","
@@ -55,15 +78,18 @@ class _Sheet(stream.TextFile):
                     if sheet.typ == calamine.SheetTypeEnum.WorkSheet
                     and (name or sheet.visible == calamine.SheetVisibleEnum.Visible)
                 ]
-                self.sheet, rows = _choose(path, book, names, name, label)
+                sheet, self.rows = _choose(path, book, names, name, label)
+                merged = sheet.merged_cell_ranges or []
             except calamine.CalamineError as error:
                 raise FileError(path, 0, f"not a readable workbook ({error})") from None
-        self.notes = [f"read the sheet {quoted(self.sheet)}"]
-        if name is None and (others := [other for other in names if other != self.sheet]):
+        self.notes = [f"read the sheet {quoted(sheet.name)}"]
+        if name is None and (others := [other for other in names if other != sheet.name]):
             self.notes[0] += f"; {spell('sheet')} chooses another: {listed(others)}"
-        self.dated = {k for k, column in enumerate(zip(*rows, strict=True)) if _holds_dates(column)}
+        if merged:
+            _unmerge(self.rows, merged, label)
+            self.notes.append(f"the cells of {counted(len(merged), 'merged range')} share the range's value")
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_written, row) for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(map(_written, row) for row in self.rows)
         self._text = text.getvalue().encode()
         super().__init__(path, None)
 
@@ -74,25 +100,48 @@ class _Sheet(stream.TextFile):
         return []
 
 
-def _choose(path: str, book: Any, names: list[str], name: str | None, label: str | None) -> tuple[str, Any]:
+def _choose(path: str, book: Any, names: list[str], name: str | None, label: str | None) -> tuple[Any, Any]:
     wanted = [other for other in names if name is None or other.casefold() == name.casefold()]
     if name and not wanted:
         raise FileError(path, 0, f"no sheet {quoted(name)}; the sheets are {listed(names, 25)}")
     first = None
     for other in wanted:
-        if rows := book.get_sheet_by_name(other).to_python(skip_empty_area=False):
-            first = first or (other, rows)
+        sheet = book.get_sheet_by_name(other)
+        if rows := sheet.to_python(skip_empty_area=False):
+            first = first or (sheet, rows)
             cells = (_written(cell).casefold() for row in rows[:_TOP_ROWS] for cell in row)
             if label is None or clean(label).casefold() in cells:
-                return other, rows
+                return sheet, rows
     if first is None:
         raise FileError(path, 0, f"the {'sheet' if name else 'workbook'} is empty")
     return first
 
 
-def _holds_dates(column: tuple[Any, ...]) -> bool:
-    dates = sum(isinstance(cell, datetime.date | datetime.time) for cell in column)
-    return 2 * dates >= max(2, sum(cell != "" for cell in column))
+def _unmerge(rows: list[list[Any]], ranges: list[Any], label: str | None) -> None:
+    """Give each cell of a merged range the value that the range shows, which only its first cell holds."""
+    for (top, left), (bottom, right) in ranges:
+        if top >= len(rows) or left >= len(rows[top]):
+            continue
+        first, value = rows[top], rows[top][left]
+        # A title or a heading spans columns too, but has no number beside it.
+        if all(isinstance(cell, str) for cell in first[:left] + first[right + 1 :]):
+            right = left
+        for row in rows[top : bottom + 1]:
+            row[left : right + 1] = [value] * len(row[left : right + 1])
+    for (top, left), (bottom, _) in ranges:  # In a header of several rows, the last one names the columns.
+        if label and bottom < len(rows) and rows[top][left : left + 1] == [label]:
+            rows[top:bottom] = [[""] * len(row) for row in rows[top:bottom]]
+
+
+def _type_of(column: tuple[Any, ...]) -> str | None:
+    """Text if all cells are. A stray word, such as a unit or a footer, does not change another type."""
+    filled = (cell for cell in column if not isinstance(cell, str) or cell.strip() not in EMPTY_AMONG_NUMBERS)
+    found = Counter(_CELL_TYPES[type(cell)] for cell in filled)
+    if found.keys() == {types.TEXT}:
+        return types.TEXT
+    return next(
+        (own for own, count in found.items() if own != types.TEXT and 2 * count >= found.total()), None
+    )
 
 
 def _written(cell: Any) -> str:

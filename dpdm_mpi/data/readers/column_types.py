@@ -1,0 +1,35 @@
+"""The types that a Parquet file or a workbook declares for its columns, and which may replace which.
+
+A text file declares none, so its columns are guessed from their cells. A declared type is recorded with the
+model, in `Schema.details["types"]`, and a file to test or predict on is checked against it.
+"""
+
+from collections.abc import Collection, Iterable
+
+from dpdm_mpi.errors import spell
+from dpdm_mpi.textio import FileError, quoted
+
+# Each is also the word that messages use.
+NUMBER, BOOLEAN, TEXT = "numbers", "booleans", "text"
+DATE, TIME, DURATION = "dates", "times of day", "durations"
+NUMERIC = frozenset({NUMBER, BOOLEAN})  # These mean the same, since a boolean is read as 0 or 1.
+MOMENTS = frozenset({DATE, TIME})
+READABLE = NUMERIC | MOMENTS | {TEXT, DURATION}
+
+Types = dict[str, str]  # By column. A column that has no value, or no declared type, is absent.
+
+
+def agreed(files: Iterable[tuple[str, Types]], converted: Collection[str]) -> Types:
+    """The types that the files share. Only columns that the user has `converted` may differ between files."""
+    first: dict[str, tuple[str, str]] = {}
+    mixed = set()
+    for path, types in files:
+        for name, own in types.items():
+            other_path, other = first.setdefault(name, (path, own))
+            if own == other or {own, other} == NUMERIC:
+                continue
+            if name not in converted:
+                cause = f"column {quoted(name)} holds {own} here, and {other} in {other_path}"
+                raise FileError(path, 0, f"{cause}; store it alike, or name it in {spell('categorical')}")
+            mixed.add(name)
+    return {name: own for name, (_, own) in first.items() if name not in mixed}
