@@ -1,5 +1,6 @@
 """Large sparse graphs: the right figures, with no dense matrix on the way."""
 
+import hashlib
 import tracemalloc
 from contextlib import contextmanager
 from pathlib import Path
@@ -108,6 +109,12 @@ def test_a_graph_of_up_to_1024_nodes_has_the_dense_solvers_bits():
     Z = -graph.adjacency(graph.edge_weights).toarray()
     values = np.linalg.eigvalsh(Z - np.diag(Z.sum(axis=1)))
     assert (graph.sigma, graph.rho) == (values[1], values[-1])
+
+
+@pytest.mark.slow
+def test_a_large_random_graph_is_that_of_the_first_release():
+    edges = with_density(8200, 0.0003, 1).edges
+    assert hashlib.sha256(edges.astype("<i8").tobytes()).hexdigest()[:16] == "fae6311d673f3a95"
 
 
 def test_a_sparse_random_graph_and_its_drawing():

@@ -14,10 +14,7 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import Graph, from_pairs
 
 _MAX_DRAWS = 100
-# Up to this many nodes, or from this density on, `with_density` shuffles a list of all unlinked pairs. At the
-# node limit that list takes 134 MB. Changing either limit would give some seeds another graph.
-_MAX_NODES_TO_SHUFFLE = 8192
-_MIN_DENSITY_TO_SHUFFLE = 0.05
+_SHUFFLE_BLOCK = 1 << 17  # The steps of a shuffle that are drawn at once. It has no effect on the result.
 
 
 def with_density(n: int, density: float, seed: int) -> Graph:
@@ -37,11 +34,7 @@ def with_density(n: int, density: float, seed: int) -> Graph:
     graph = from_pairs(n, list(nx.random_labeled_tree(n, seed=seed).edges))
     # RandomState, because numpy promises to keep its stream from one release to the next.
     rng = np.random.RandomState(seed)
-    if n <= _MAX_NODES_TO_SHUFFLE or density >= _MIN_DENSITY_TO_SHUFFLE:
-        return from_pairs(n, np.concatenate([graph.edges, _shuffled_pairs(graph, wanted - (n - 1), rng)]))
-    while missing := wanted - len(graph.edges):  # Loops and repeats are dropped, and drawn again.
-        graph = from_pairs(n, np.concatenate([graph.edges, rng.randint(n, size=(missing, 2))]))
-    return graph
+    return from_pairs(n, np.concatenate([graph.edges, _shuffled_pairs(graph, wanted - (n - 1), rng)]))
 
 
 def _shuffled_pairs(tree: Graph, count: int, rng: np.random.RandomState) -> NDArray[np.int64]:
@@ -53,12 +46,47 @@ def _shuffled_pairs(tree: Graph, count: int, rng: np.random.RandomState) -> NDAr
     i, j = tree.edges.T
     starts = rows * (2 * tree.size - rows - 1) // 2
     taken = np.sort(starts[i] + j - i - 1)
-    free = np.arange(starts[-1] - len(taken), dtype=np.min_scalar_type(starts[-1]))
-    rng.shuffle(free)
-    chosen = free[:count].astype(np.int64)
+    chosen = _first_of_shuffle(int(starts[-1]) - len(taken), count, rng)
     chosen += np.searchsorted(taken - np.arange(len(taken)), chosen, side="right")
     i = np.searchsorted(starts, chosen, side="right") - 1
     return np.column_stack([i, chosen - starts[i] + i + 1])
+
+
+def _first_of_shuffle(length: int, count: int, rng: np.random.RandomState) -> NDArray[np.int64]:
+    """Return `sorted(rng.permutation(length)[:count])`, in one bit of memory for each of `length` numbers.
+
+    The shuffle swaps place i with a random place j ≤ i, for i from the last down. To find where the first
+    `count` entries came from, the swaps are undone from i = `count` up: a marked place j hands its mark to i.
+    The draws are made twice, first to learn the generator's state at the start of each block.
+    """
+
+    def draws(start: int) -> NDArray[np.int64]:
+        places = np.arange(start, min(start + _SHUFFLE_BLOCK, length))
+        return rng.randint(places[::-1] + 1, dtype=np.int64)[::-1]
+
+    def flip(places: NDArray[np.int64]) -> None:
+        np.bitwise_xor.at(marks, places >> 3, (1 << (places & 7)).astype(np.uint8))
+
+    states = {}
+    for start in reversed(range(count, length, _SHUFFLE_BLOCK)):
+        states[start] = rng.get_state()
+        draws(start)
+    marks = np.zeros(length // 8 + 1, np.uint8)
+    marks[: count // 8] = 0xFF
+    flip(np.arange(count - count % 8, count))
+    for start in sorted(states):
+        rng.set_state(states[start])
+        j = draws(start)
+        i = start + np.arange(len(j))
+        # A mark that is handed on can be met again later in the block.
+        while (hits := np.flatnonzero(marks[j >> 3] >> (j & 7) & 1)).size:
+            given, first = np.unique(j[hits], return_index=True)
+            flip(np.concatenate([given, i[hits[first]]]))
+            again = (j >= start) & (j < i)
+            i, j = i[again], j[again]
+    occupied = np.flatnonzero(marks)
+    which, bit = np.nonzero(np.unpackbits(marks[occupied, None], axis=1, bitorder="little"))
+    return 8 * occupied[which] + bit
 
 
 def regular(n: int, degree: int, seed: int) -> Graph:
