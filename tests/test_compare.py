@@ -132,6 +132,27 @@ def test_a_signal_leaves_the_table_so_far(tmp_path):
     assert not json.loads((tmp_path / "comparison.json").read_text())["complete"]
 
 
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("dpdm:label=DPDM tuned", ["DPDM tuned"]),
+        ("gt:label=a b c:alpha=0.1 nids", ["a b c", "nids"]),
+        ("gt:label=slow extra,nids", ["slow", "extra", "nids"]),
+        ("dpdm_mpi.methods.baselines.first_order:GradientTracking:alpha=0.1", ["gt:alpha=0.1"]),
+    ],
+)
+def test_a_label_may_have_spaces_and_defaults_to_the_methods_name(text, labels):
+    assert [entry.label for entry in parse_entries([text], None)] == labels
+
+
+def test_a_method_has_one_count_of_iterations(tmp_path):
+    done = batch(2, tmp_path, run="compare --dim 20 --cond 30 --methods dpdm,dpdm-edge,nids --out c")["run"]
+    rows = csv_rows(tmp_path / "c/comparison.csv")
+    assert any(int(row["iterations"]) < summary(tmp_path / "c" / row["folder"])["iterations"] for row in rows)
+    for row in rows:
+        assert f"{row['label']}: converged in {row['iterations']} iterations" in done.out
+
+
 def test_settings_and_labels():
     entries = parse_entries(["gt,gt", "gdpdm:inner-steps=3,beta=0.2:label=three"], None)
     assert [entry.label for entry in entries] == ["gt", "gt#2", "three"]

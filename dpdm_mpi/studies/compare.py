@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -34,6 +34,9 @@ NOT_FOR_COMPARE = (*CHECKPOINTING, "resume")
 @dataclass(frozen=True)
 class CompareRequest(Request):
     entries: Sequence[Entry] = ()
+
+    def common(self) -> dict[str, object]:
+        return super().common() | {"the methods' labels": [entry.label for entry in self.entries]}
 
 
 def parse(given: dict[str, Any], size: int) -> CompareRequest:
@@ -95,6 +98,18 @@ def _clear(path: Path, names: list[str]) -> None:
                 (run_folder / name).unlink(missing_ok=True)
 
 
+def _row(record: Record, label: str) -> Costs:
+    """The run's costs, with a message that speaks of the same iteration as they do.
+
+    A row ends where the tolerance is first met, and the run a little later, when the monitor has seen that.
+    """
+    row = costs_of(record, label)
+    if not record.summary or row.iterations == record.summary.iterations:
+        return row
+    reached = f"relative error {row.relative_error:.2e}"
+    return replace(row, message=f"converged in {row.iterations} iterations, {reached}")
+
+
 @dataclass(frozen=True)
 class Comparison:
     """What the entries share. Each entry's total includes their common set-up. All methods are collective."""
@@ -137,7 +152,7 @@ class Comparison:
         with job.session.stop_request.while_solving():
             done = run(job, method, self.settings, store, take, study={"label": label, **noted})
         record = Record(done.folder or Path(), done.summary, np.array(rows, float))
-        return job.world.from_root(lambda: costs_of(record, label))
+        return job.world.from_root(lambda: _row(record, label))
 
     def write_table(self, folder: Path, rows: Sequence[Costs], complete: bool) -> None:
         if self.job.world.rank:

@@ -23,7 +23,7 @@ def parse_entries(words: Iterable[str | Method], preset: Preset | None) -> list[
     """Parse and check a list of methods, separated by commas or spaces, and give each a distinct label."""
     specs: list[Any] = []
     for item in words:
-        for word in item.replace(",", " ").split() if isinstance(item, str) else [item]:
+        for word in _words(item) if isinstance(item, str) else [item]:
             # In `gt:a=1,b=2`, the word `b=2` is another setting of the method before it.
             if specs and isinstance(word, str) and "=" in word.partition(":")[0]:
                 specs[-1] += f":{word}"
@@ -36,16 +36,34 @@ def parse_entries(words: Iterable[str | Method], preset: Preset | None) -> list[
     return [Entry(label, entry.choice) for label, entry in zip(labels, entries, strict=True)]
 
 
+def _words(text: str) -> list[str]:
+    """Split at commas and spaces. A label goes on past a space, unless a method or a setting follows."""
+    words: list[str] = []
+    for part in text.split(","):
+        for place, word in enumerate(part.split()):
+            name, *rest = word.split(":")
+            in_label = place > 0 and words[-1].rpartition(":")[2].startswith("label=")
+            is_method = name in (*METHODS, "auto", "all") or _is_users_class([name, *rest])
+            if in_label and not is_method and "=" not in name:
+                words[-1] += f" {word}"
+            else:
+                words.append(word)
+    return words
+
+
+def _is_users_class(parts: list[str]) -> bool:
+    """A user's own MODULE:CLASS has a colon, as a setting does, but no equals sign."""
+    return len(parts) > 1 and parts[0] not in (*METHODS, "auto") and "=" not in parts[1]
+
+
 def _entry(spec: str | Method, preset: Preset | None) -> Entry:
     if not isinstance(spec, str):
         choice = MethodChoice.claim({"method": spec}).completed({}, preset)
         return Entry(choice.name, choice)
     parts = spec.split(":")
-    # A user's own MODULE:CLASS has a colon too, but no equals sign.
-    is_users_class = len(parts) > 1 and parts[0] not in (*METHODS, "auto") and "=" not in parts[1]
-    name_parts = 2 if is_users_class else 1
+    name_parts = 2 if _is_users_class(parts) else 1
     name = ":".join(parts[:name_parts])
-    label = ":".join(parts[name_parts - 1 :])  # Without the module.
+    label = None
     given = {}
     known = settings_of(name) if name != "auto" else []
     try:
@@ -61,10 +79,12 @@ def _entry(spec: str | Method, preset: Preset | None) -> Entry:
                 takes = ", ".join([*known, "label"]).replace("_", "-")
                 raise InputError(f"{name} has no setting {key}; it takes {takes}")
         choice = MethodChoice(name, tuple(given.items()), preset)
-        choice.build()
+        method = choice.build()
     except InputError as error:
         raise InputError(f"{spec}: {error}", setting="methods") from error
-    return Entry(choice.automatic() if label == "auto" and not choice.open else label, choice)
+    keeps_name = name in METHODS or (name == "auto" and choice.open)
+    shown = name if keeps_name else method.name
+    return Entry(label or ":".join([shown, *parts[name_parts:]]), choice)
 
 
 def distinct(names: Iterable[str], joint: str = "-") -> list[str]:
