@@ -86,9 +86,10 @@ def __getattr__(name: str) -> Any:
 
 @atexit.register
 def _at_exit() -> None:
-    """If an exception is ending this rank's script, tell the other ranks, which may be waiting for it."""
-    if hasattr(sys, "last_value"):  # Python stores an uncaught exception under this name.
-        importlib.import_module(f"{__name__}.system.departure").announce_failure()
+    """Tell the other ranks that this rank's script has ended, since they may be waiting for it."""
+    failed = hasattr(sys, "last_value")  # Python stores an uncaught exception under this name.
+    if failed or f"{__name__}.job.python_calls" in sys.modules:
+        importlib.import_module(f"{__name__}.system.departure").announce(failed)
 
 
 def __dir__() -> list[str]:

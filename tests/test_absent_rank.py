@@ -21,11 +21,27 @@ print(dpdm_mpi.solve(lambda x: x - 2, [0.0], {options}).x.round(6))
         ("import mpi4py.MPI", "1 / 0", "", "rank 1 failed before it reached the solver"),
         ("", "1 / 0", "", "rank 1 failed before it reached the solver"),
         ("import mpi4py.MPI", "sys.exit()", "stall_timeout=1", "waited 1 s in 'the first collective call'"),
+        ("dpdm_mpi.solve(lambda x: x, [1.0])", "sys.exit()", "", "rank 1 has finished its script"),
     ],
 )
 def test_the_others_do_not_wait_for_ever(first, leave, options, words):
     done = python(2, "-c", SCRIPT.format(first=first, leave=leave, options=options), timeout=60)
     assert done.returncode != 0 and done.stderr.count(words) == 1
+
+
+def test_a_failure_sends_nothing_that_the_script_could_receive():
+    script = """
+import time
+import dpdm_mpi
+from mpi4py.MPI import COMM_WORLD as world
+
+world.Barrier()
+assert world.rank == 1
+time.sleep(1.5)
+print("a message" if world.Iprobe(source=0) else "no message")
+"""
+    done = python(2, "-c", script, timeout=60)
+    assert done.stdout == "no message\n" and "AssertionError" in done.stderr
 
 
 def test_ranks_on_another_communicator_finish():

@@ -9,6 +9,7 @@ import pytest
 from support import dpdm, python
 
 from dpdm_mpi.cli.main import main
+from dpdm_mpi.system import launcher
 from dpdm_mpi.system.launcher import Build, cannot_start, launched_by, srun_plugin
 
 BATCH = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"}
@@ -185,3 +186,26 @@ def test_a_missing_library_gets_the_install_command(tmp_path):
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1
     assert "pip install mpich" in done.stderr
+
+
+THROTTLE = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+POLLS = f"{THROTTLE}_NO_PROGRESS_COUNT"
+
+
+@pytest.mark.parametrize(
+    ("given", "added"),
+    [
+        ({"MPI_LOCALNRANKS": "5"}, {THROTTLE: "1", POLLS: "200"}),
+        ({"MPI_LOCALNRANKS": "4", "PMI_SIZE": "64"}, {}),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "5"}, {}),
+        ({"MPI_LOCALNRANKS": "5", POLLS: "7"}, {THROTTLE: "1"}),
+        ({"MPI_LOCALNRANKS": "5", "MPICH_CH4_PROGRESS_THROTTLE": "0"}, {POLLS: "200"}),
+    ],
+)
+def test_mpich_is_told_to_yield_only_where_ranks_outnumber_cores(monkeypatch, given, added):
+    environment = dict(given)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", environment)
+        patch.setattr(launcher, "launcher_cores", lambda: 4)
+        launcher.yield_if_oversubscribed()
+    assert environment == given | added

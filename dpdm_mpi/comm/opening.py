@@ -1,7 +1,7 @@
-"""The two calls over all ranks that come before a job has a communicator of its own, and their cost.
+"""The broadcast that comes before a job has a communicator of its own, and its cost.
 
-The MPI library chooses their routes. Each rank is charged the bytes that it receives, which on any route
-are the least that must be sent.
+The MPI library chooses its route. Each rank is charged the bytes that it receives, which on any route are the
+least that must be sent.
 """
 
 import pickle
@@ -13,12 +13,6 @@ from dpdm_mpi.comm.cost import Cost
 
 _BUFFER_BYTES = 1 << 12  # Enough for a graph of about a hundred edges.
 _HEADER_BYTES = 8
-_SURVEY_RECORD_BYTES = 672  # What each rank gives to `system.host.survey`; a test holds the two together.
-
-
-def survey_cost(size: int) -> Cost:
-    """Of the allgather by which the ranks learn of each other's hosts."""
-    return Cost(bytes_sent=(size - 1) * _SURVEY_RECORD_BYTES, opening_passes=2)
 
 
 def broadcast(comm: Comm, value: Any) -> tuple[Any, Cost]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dpdm_mpi.comm import Comm
+from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.comm.cost import Ledger, Phase
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.emulation.network import Network
@@ -29,10 +29,11 @@ from dpdm_mpi.system.watchdog import StallLimit, Watchdog
 if TYPE_CHECKING:
     from dpdm_mpi.problems.from_data import Rows
 
+T = TypeVar("T")
+
 _DEFAULT_GRAPH = {"topology": "ring"}
 _TERM_OPTIONS = [field.name for field in TermSpec.fields()]
 _NETWORK_OPTIONS = [field.name for field in (*GraphSpec.fields(), *Network.fields())]
-_ROUND_OPTIONS = ("exchange", "wire_bits")  # The network options that have no effect on reductions.
 
 
 class LoadedProblem:
@@ -80,19 +81,6 @@ class LoadedProblem:
     def _has_communicator(self) -> bool:
         return self._session.world.along_edges and bool(self._session.world.comm)
 
-    def _can_serve(self, comm: Comm, options: dict[str, Any]) -> bool:
-        """Whether a call with these options can use the kept communicator."""
-        if not self._has_communicator() or comm != self._session.comm:
-            return False
-        loaded_with = _DEFAULT_GRAPH | self._defaults
-        names = [name for name in _NETWORK_OPTIONS if name in options and name not in _ROUND_OPTIONS]
-        return all(_equal(options[name], loaded_with.get(name)) for name in names)
-
-
-def _equal(first: Any, second: Any) -> bool:
-    """Graphs and functions are compared by identity."""
-    return first is second or (np.isscalar(first) and np.isscalar(second) and first == second)
-
 
 @dataclass(frozen=True)
 class _LoadRequest:
@@ -104,8 +92,17 @@ class _LoadRequest:
         return Needs(self.spec.common(), self.graph, self.network)
 
 
-def load_problem(path: Any, rows: "Rows | None", comm: Comm | None, options: dict[str, Any]) -> LoadedProblem:
-    """Collective. From the rows if there are any, or else from the path."""
+def load_problem(
+    path: Any,
+    rows: "Rows | None",
+    comm: Comm | None,
+    options: dict[str, Any],
+    queue: Callable[[Collectives], object] = lambda world: None,
+) -> LoadedProblem:
+    """Collective. From the rows if there are any, or else from the path.
+
+    `queue` is called once the rows are read. What it queues travels with the last reduction.
+    """
     inherited = _NETWORK_OPTIONS + _TERM_OPTIONS
     defaults = {name: options[name] for name in inherited if options.get(name) is not None}
 
@@ -121,11 +118,45 @@ def load_problem(path: Any, rows: "Rows | None", comm: Comm | None, options: dic
         return _LoadRequest(spec, graph if defaults.keys() & _NETWORK_OPTIONS else None, network)
 
     # To make a communicator takes calls over all ranks, so one that keeps to the edges is kept for later.
-    with _session(comm, Listener(), options) as session, session.closing(lambda: session.world.along_edges):
+    keep = False
+    with _session(comm, Listener(), options) as session, session.closing(keep_open=lambda: keep):
         request = session.request(parse, {"data": "arrays" if rows else path} | options)
         problem = build_problem(request.spec, session.world, session.placement.memory, rows)
+        queue(session.world)
         session.world.flush()  # The data's fingerprint is still in the queue.
+        keep = session.world.along_edges
         return LoadedProblem(problem, session, defaults)
+
+
+@dataclass(frozen=True)
+class _PoolRequest:
+    wanted: Needs
+
+    def needs(self) -> Needs:
+        return self.wanted
+
+
+def pool(
+    own: Callable[[], Any],
+    finish: Callable[[list[Any]], T],
+    common: dict[str, object],
+    comm: Comm | None,
+    options: dict[str, Any],
+) -> T:
+    """Collective. `finish`, on rank 0, of what `own` returns on each rank, in a session of its own.
+
+    The ranks must agree on `common`, and `options` describe the graph and the network. An InputError from
+    either function is raised on all ranks.
+    """
+
+    def parse(given: dict[str, Any], size: int) -> _PoolRequest:
+        return _PoolRequest(Needs(common, GraphSpec.take(given, **_DEFAULT_GRAPH), Network.take(given)))
+
+    with _session(comm, Listener(), options) as session, session.closing():
+        session.request(parse, dict(options))
+        with session.world.shared_errors():
+            value = own()
+        return session.world.collect(value, finish).result()
 
 
 @contextmanager
@@ -146,7 +177,7 @@ def requesting(
     if loaded:
         comm = loaded._session.comm if comm is None else comm
         options = loaded._defaults | options
-        earlier = loaded._session if loaded._can_serve(comm, options) else None
+        earlier = loaded._session if loaded._has_communicator() and comm == loaded._session.comm else None
 
     def parse_with_source(given: dict[str, Any], size: int) -> Any:
         if loaded:
@@ -157,7 +188,10 @@ def requesting(
             given["source"] = Custom(source, 0, given.pop("hess", None), given.pop("hessp", None))
         return parse(_DEFAULT_GRAPH | given, size)
 
-    with _session(comm, listener, options, earlier) as session, session.closing(lambda: earlier is not None):
+    def borrowed() -> bool:
+        return earlier is not None and session.world is earlier.world
+
+    with _session(comm, listener, options, earlier) as session, session.closing(keep_open=borrowed):
         request = session.request(parse_with_source, options)
         if loaded:
             session.world.ledger.accounts[Phase.LOADING] = loaded._cost
@@ -185,5 +219,6 @@ def _session(
         session = Session(comm, placement, watchdog, Listener() if rank else listener)
         if earlier:
             session.world, session.opening = earlier.world, earlier.opening
+            session.network = earlier.network
             session.world.ledger = Ledger()
         yield session

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.comm.cost import Phase
-from dpdm_mpi.comm.opening import broadcast, survey_cost
+from dpdm_mpi.comm.cost import Cost, Phase
+from dpdm_mpi.comm.opening import broadcast
 from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
@@ -22,6 +22,8 @@ from dpdm_mpi.results.history import Row
 from dpdm_mpi.system.host import Placement
 from dpdm_mpi.system.signals import StopRequest
 from dpdm_mpi.system.watchdog import StallLimit, Watchdog
+
+_ROUND_SETTINGS = ("exchange", "wire_bits")  # The network settings that have no effect on reductions.
 
 
 class Listener:
@@ -62,7 +64,7 @@ class Session:
     stop_request: StopRequest = field(default_factory=StopRequest)
     started: float = field(default_factory=perf_counter)
     command: list[str] | None = None  # The words after `dpdm`.
-    # `request` sets these three, unless the first two come from an earlier session, to be used again.
+    # `request` sets these three, unless an earlier session lends them.
     world: Collectives = field(default_factory=Collectives)
     opening: Opening | None = None
     network: Network = field(default_factory=Network)
@@ -76,26 +78,60 @@ class Session:
             self.watchdog.start(limit.stall_timeout)
         except InputError as error:
             failure = error
+        own = failure or needs._replace(common={"what they call": type(request).__name__} | needs.common)
         if self.opening is None:
-            self._open(failure or needs)
-        elif not failure:
-            self.opening = self.opening._replace(out=needs.out, out_is_new=False)
-        assert self.opening is not None
+            self._open(own, self.placement.cost)
+        elif self._borrow(own):
+            return request
+        else:
+            # Every rank comes here, or else this reduction raises that they disagree, and so on all of them.
+            self.world.confirm()
+            self._open(own, self.world.ledger.total())
         with self.world.shared_errors():
-            if failure:
-                raise failure
-            graph = self.opening.conditions.graph if self.opening.conditions else None
-            names = needs.graph and needs.graph.names(size)
-            if needs.graph and self.world.rank and (names is None or names != self.opening.graph_names):
-                graph = needs.graph.build(size)
-            self.network = needs.network
-            conditions = needs.network.on(graph) if graph else None
-        links = self.network.record(), self.network.links, self.network.identity(conditions)
-        wiring = graph and (graph.edges.tobytes(), graph.edge_weights.tobytes())
-        self.world.require_alike({"the graph": wiring, "the network": links} | needs.common)
+            if isinstance(own, InputError):
+                raise own
+            assert self.opening is not None
+            names, graph = own.graph and own.graph.names(size), own.graph and self._opened_graph()
+            if own.graph and self.world.rank and (names is None or names != self.opening.graph_names):
+                graph = own.graph.build(size)
+            self._require_alike(own, graph)
         return request
 
-    def _open(self, needs: Needs | InputError) -> None:
+    def _borrow(self, needs: Needs | InputError) -> bool:
+        """Whether an earlier session's communicator suits this rank's request.
+
+        The answer depends only on values that the next reduction compares, so the ranks cannot act on
+        different answers without learning of it.
+        """
+        assert self.opening and self.opening.conditions
+        kept, kept_network = self.opening.conditions, self.network
+        with self.world.shared_errors():
+            if isinstance(needs, InputError):
+                raise needs
+            assert needs.graph
+            names = needs.graph.names(self.world.size)
+            if names not in (None, self.opening.graph_names):  # It may be a file that only rank 0 can read.
+                self.world.require_alike({"the graph": names})
+                return False
+            graph = kept.graph if names else needs.graph.build(self.world.size)
+            self._require_alike(needs, graph)
+        if _wiring(graph) != _wiring(kept.graph):
+            return False
+        if _links(needs.network, graph, _ROUND_SETTINGS) != _links(kept_network, kept.graph, _ROUND_SETTINGS):
+            return False
+        conditions = replace(kept, graph=graph)  # The same graph may have another name.
+        self.opening = self.opening._replace(conditions=conditions, out=needs.out, out_is_new=False)
+        return True
+
+    def _require_alike(self, needs: Needs, graph: Topology | None) -> None:
+        self.network = needs.network
+        described = {"the graph": graph and _wiring(graph), "the network": _links(needs.network, graph)}
+        self.world.require_alike(described | needs.common)
+
+    def _opened_graph(self) -> Topology | None:
+        return self.opening.conditions.graph if self.opening and self.opening.conditions else None
+
+    def _open(self, needs: Needs | InputError, spent: Cost) -> None:
         """Collective. All ranks make the communicator from rank 0's request, even if their own differ."""
         opening: Any = needs
         try:
@@ -108,7 +144,7 @@ class Session:
             raise opening
         self.opening, conditions = opening, opening.conditions
         self.world = Collectives(self.comm, conditions and conditions.graph, opening.along_edges)
-        self.world.ledger.accounts[Phase.OPENING] = survey_cost(self.world.size) + cost
+        self.world.ledger.accounts[Phase.OPENING] = spent + cost
         if conditions:
             self.use(conditions)
 
@@ -150,6 +186,17 @@ class Session:
             for note in folder.notes:
                 self.listener.on_warning(note)
             yield folder
+
+
+def _wiring(graph: Topology) -> tuple[bytes, bytes]:
+    return graph.edges.tobytes(), graph.edge_weights.tobytes()
+
+
+def _links(network: Network, graph: Topology | None, without: Sequence[str] = ()) -> str:
+    """A description of the network on this graph, which is equal wherever the networks are."""
+    settings = network.record(), network.identity(network.on(graph) if graph else None)
+    kept = [item for part in settings for item in part.items() if item[0] not in without]
+    return repr((kept, network.links))
 
 
 def _opening(needs: Needs, size: int) -> Opening:

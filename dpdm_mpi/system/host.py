@@ -10,7 +10,7 @@ import struct
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
 from pathlib import Path
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.comm.activity import sleep_until
+from dpdm_mpi.comm.cost import Cost
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -68,6 +69,7 @@ class Placement:
     # repeated run makes the same choices.
     memory: int
     processes: tuple[tuple[str, int], ...] = ()  # Each rank's host and process id.
+    cost: Cost = field(default_factory=Cost)  # Of the survey that found this out.
 
     @property
     def oversubscribed(self) -> bool:
@@ -105,6 +107,8 @@ def survey(comm: Comm) -> Placement:
         user_threads=next((f"{key}={os.environ[key]}" for key in THREAD_VARIABLES if os.getenv(key)), None),
         memory=int(_USABLE_MEMORY_FRACTION * memory_share),
         processes=tuple((report.host, report.pid) for report in reports),
+        # On any route that MPI chooses, the bytes that a rank receives are the least that must be sent.
+        cost=Cost(bytes_sent=len(gathered) - len(own), opening_passes=2),
     )
 
 
@@ -124,9 +128,20 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _allowed_cores() -> set[int]:
+def launcher_cores() -> int:
+    """Return the number of cores that this host's ranks share, as far as it can be known without MPI.
+
+    A rank may be bound to one core, so the cores of its parent, the launcher, count too.
+    """
+    cores = _allowed_cores()
+    with suppress(OSError):
+        cores = cores | _allowed_cores(os.getppid())
+    return min(len(cores), _core_quota())
+
+
+def _allowed_cores(pid: int = 0) -> set[int]:
     if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
+        return os.sched_getaffinity(pid)
     return set(range(os.cpu_count() or 1))
 
 

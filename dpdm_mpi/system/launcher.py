@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.errors import InputError
+from dpdm_mpi.system.host import launcher_cores
 
 OPEN_MPI, MPICH = "Open MPI", "MPICH"
 _HYDRA = "MPICH's mpiexec"
@@ -23,6 +24,10 @@ _CHECK_VARIABLE = "DPDM_LAUNCHER_CHECK"  # Setting it to 0 turns the checks off.
 # MPI_Init may take this much longer than the stall time-out: a fixed time, plus a time for each rank.
 _INIT_SECONDS = 10.0
 _INIT_SECONDS_PER_RANK = 0.1
+# With these settings a waiting MPICH rank yields its core after 200 idle polls, where it would otherwise spin
+# for its whole time slice. Each can be named with any of the prefixes.
+_MPICH_YIELDING = {"CH4_PROGRESS_THROTTLE": "1", "CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200"}
+_MPICH_PREFIXES = ("MPIR_CVAR_", "MPIR_PARAM_", "MPICH_")
 
 
 class Launch(NamedTuple):
@@ -179,6 +184,18 @@ def _mismatch(launch: Launch, mpi: Build) -> InputError:
     return InputError(f"the launcher does not match the MPI library: {cause}. {fix}")
 
 
+def yield_if_oversubscribed() -> None:
+    """Have MPICH's ranks yield while they wait, if its launcher put more on this host than it has cores.
+
+    This must come before MPI_Init. Open MPI does the same by itself.
+    """
+    ranks_here = _environment_number("MPI_LOCALNRANKS") or 1
+    if ranks_here > 1 and ranks_here > launcher_cores():
+        for name, value in _MPICH_YIELDING.items():
+            if not any(prefix + name in os.environ for prefix in _MPICH_PREFIXES):
+                os.environ[_MPICH_PREFIXES[0] + name] = value
+
+
 def start_mpi(comm: Comm | None = None, stall_timeout: float = 0.0, threads: str = "serialized") -> Comm:
     """Initialise MPI if necessary, and return `comm`, or COMM_WORLD if that is None.
 
@@ -199,6 +216,7 @@ def start_mpi(comm: Comm | None = None, stall_timeout: float = 0.0, threads: str
             # Where Slurm's default is PMIx, even MPICH's own mpiexec passes these on, and MPICH aborts.
             for name in [name for name in os.environ if name.startswith("PMIX_")]:
                 del os.environ[name]
+        yield_if_oversubscribed()
         size = launch.size if launch else 1
         allowance = _INIT_SECONDS + _INIT_SECONDS_PER_RANK * size
         limit = stall_timeout + allowance if stall_timeout and size > 1 else 0.0
