@@ -10,12 +10,29 @@ from dpdm_mpi.problems.objective import Objective
 
 _LANCZOS_STEPS = 40
 _FLAT = 1e-9  # Differences of gradients cannot tell this share of the largest curvature from none.
+# A least eigenvalue below this share of the largest is taken for that of a singular Hessian.
+_SINGULAR = 1e-12
+_SINGULAR_NEAR_SOLUTION = 1e-15  # Raw units can bring a true one this low, and DPDM diverges if it is missed.
 
 
 def measure_curvature(objective: Objective, x: Vector, world: Collectives) -> Pending[Curvature | None]:
     """The result is None where there is no curvature. Only four numbers leave each rank."""
     with np.errstate(all="ignore"):
         return world.collect(local_spectrum(objective, x), summed_up)
+
+
+def measure_near_solution(objective: Objective, x0: Vector, own: Vector, world: Collectives) -> Curvature:
+    """The curvature at each rank's `own` minimiser, with the least eigenvalue also taken over the start x0.
+
+    A logistic loss is at its flattest near the solution, and a robust loss far from it.
+    """
+    with np.errstate(all="ignore"):
+        at_start = local_spectrum(objective, x0)
+        near = at_start if np.array_equal(own, x0) else local_spectrum(objective, own)
+    if not near[1] > 0:  # The minimiser shows no curvature, as that of x⁴ does not.
+        near = at_start
+    spectrum = min(near[0], at_start[0] if at_start[0] > 0 else np.inf), *near[1:]
+    return checked(world.collect(spectrum, lambda nodes: summed_up(nodes, _SINGULAR_NEAR_SOLUTION)).result())
 
 
 def checked(curvature: Curvature | None) -> Curvature:
@@ -30,14 +47,16 @@ def _known_convexity(objective: Objective) -> float:
     return objective.convexity or (0.0 if flattens else np.nan)
 
 
-def summed_up(nodes: list[tuple[float, float, float, float]]) -> Curvature | None:
+def summed_up(
+    nodes: list[tuple[float, float, float, float]], singular: float = _SINGULAR
+) -> Curvature | None:
     spectra, known = np.array(nodes)[:, :3], np.array(nodes)[:, 3]
     smallest, largest, typical = spectra[:, 0].min(), spectra[:, 1].max(), spectra[:, 2].mean()
     if not (np.isfinite(spectra).all() and largest > 0):
         return None
     strong = bool(np.where(np.isnan(known), spectra[:, 0] > _FLAT * largest, known > 0).all())
     # A node whose own Hessian is singular gives no usable bound, though the sum may be strongly convex.
-    if smallest < 1e-12 * largest:
+    if smallest < singular * largest:
         smallest = 1e-6 * largest
     return Curvature(float(smallest), float(largest), float(max(typical, smallest)), strong)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dpdm_mpi.arrays import Matrix, Vector
-from dpdm_mpi.central.curvature import checked, measure_curvature
+from dpdm_mpi.central.curvature import checked, measure_curvature, measure_near_solution
 from dpdm_mpi.central.local_minimiser import local_minimiser
 from dpdm_mpi.comm.collectives import Collectives, Pending
 from dpdm_mpi.errors import spell
@@ -109,7 +109,7 @@ class Variables:
             return checked((early or measure_curvature(f, x0, self.world)).result())
 
         def near_solution() -> Curvature:
-            return measure_curvature(f, minimiser(), self.world).result() or at_start()
+            return measure_near_solution(f, x0, minimiser(), self.world)
 
         return JobInfo(f.dim, self._topology, self.memory, at_start, near_solution)
 

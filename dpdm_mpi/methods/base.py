@@ -167,7 +167,8 @@ class JobInfo:
     curvature : Curvature
         The ``smallest``, ``typical`` and ``largest`` eigenvalue of the nodes' Hessians at the start point.
     curvature_near_solution : Curvature
-        The same with each node at its own minimiser, which takes it some Newton steps to find.
+        The same with each node at its own minimiser, which takes it some Newton steps to find. The
+        ``smallest`` eigenvalue is the least of those there and at the start point.
     measure_near_solution : callable, optional
         Estimates that curvature. Without it, the curvature at the start point stands in.
     preconditioned : bool, default False

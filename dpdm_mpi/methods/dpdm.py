@@ -225,8 +225,8 @@ def _from_preset(name: str, inner_steps: int, adaptive: bool) -> dict[str, float
 def _derive(method: D, job: JobInfo) -> D:
     """Fill in the steps that neither the user nor a preset gave.
 
-    They must hold where the run ends, so they rest on the curvature near the solution. A logistic loss is far
-    flatter there than at the start.
+    They must hold where the run ends as well, so they rest on the curvature near the solution. A logistic
+    loss is far flatter there than at the start.
     """
     sigma, rho = job.topology.sigma, job.topology.rho
     # On a preconditioned problem θ > 0 saves more iterations than its extra round costs.

@@ -11,6 +11,7 @@ from support import ROOT, public_data
 from dpdm_mpi import InputError, Method, load, solve
 from dpdm_mpi.central.local_minimiser import local_minimiser
 from dpdm_mpi.job import job
+from dpdm_mpi.plugins import load_object
 from dpdm_mpi.problems.design import Design
 from dpdm_mpi.problems.families import FAMILIES
 from dpdm_mpi.problems.regression import linear_model
@@ -77,6 +78,12 @@ def test_a_node_without_a_minimiser_stays_at_the_start():
 
 def test_derived_steps_solve_the_sample(comm):
     result = solve(data=ROOT / "examples/train.svm", method="dpdm", max_iter=1000)
+    assert result.success, result.message
+
+
+def test_derived_steps_suit_a_loss_that_is_flattest_at_the_start(comm):
+    make_problem = load_object(f"{ROOT}/examples/custom_objective.py:make_problem")
+    result = solve(*make_problem(comm.rank, comm.size), method="dpdm", tol=1e-4, max_iter=1000)
     assert result.success, result.message
 
 
