@@ -12,7 +12,6 @@ import numpy as np
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.methods.base import AUTO, JobInfo, Method, Node, Preset, parameter, three_digits
-from dpdm_mpi.numerics import dense_limits
 from dpdm_mpi.numerics.bfgs import DENSE, Inverse, scaled_identity, updates_that_fit
 
 D = TypeVar("D", bound="DPDM")
@@ -76,7 +75,8 @@ class DPDM(Method):
         return self.filled(**_from_preset(preset.name, steps, isinstance(self, GDPDMPlus)))
 
     def prepare(self: D, job: JobInfo) -> D:
-        fits = job.dim <= dense_limits.DPDM_INVERSE and 16 * job.dim**2 <= job.memory
+        # Limited memory can diverge where the paper's H converges, so only a lack of room calls for it.
+        fits = 8 * job.dim**2 <= job.memory / 2
         ready = self.filled(inner_steps=self.default_inner_steps, memory=DENSE if fits else _PAIRS)
         if ready.name == "dpdm" and ready.inner_steps != 1:
             raise InputError(f"must be 1 for dpdm; use {spell('method', 'gdpdm')}", setting="inner_steps")

@@ -118,7 +118,9 @@ def solve_skewed(comm, method, **options):
     return result, problem.error(result.x)
 
 
-@pytest.mark.parametrize("method", ["dpdm", "extra", "nt", "admm", "central-newton", "tree-newton", Tracking()])
+@pytest.mark.parametrize(
+    "method", ["dpdm", "extra", "nt", "admm", "central-newton", "tree-newton", Tracking()]
+)
 def test_any_method_takes_a_preconditioner(comm, method):
     result, error = solve_skewed(comm, method)
     assert result.success and error < 1e-6
