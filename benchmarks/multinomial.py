@@ -21,7 +21,9 @@ for signal in (0.3, 1.0):
     for partition, order in (("shuffled", np.arange(ROWS)), ("by label", np.argsort(y, kind="stable"))):
         own = np.array_split(order, comm.size)[comm.rank]
         problem = dpdm_mpi.load((X[own], y[own]), problem="multinomial", intercept=True)
-        result = dpdm_mpi.solve(problem, topology="paper-d036", reference="compute", max_iter=1000)
+        result = dpdm_mpi.solve(
+            problem, topology="paper-d036", method="dpdm-edge", reference="compute", max_iter=1000
+        )
         if comm.rank == 0:
             accuracy = result.summary["scores"]["train"]["accuracy"]
             print(f"accuracy {accuracy:.2f}, {partition}: {result.message}", flush=True)

@@ -1,9 +1,9 @@
 """Random regressions in raw units, each judged against an independent solve in extended precision.
 
-    python benchmarks/raw_units.py [CASES [FIRST_SEED]]
+    python benchmarks/raw_units.py [CASES [FIRST_SEED [METHOD]]]
 
 Column scales run from 1e-9 to 1e15, and offsets up to 1e6 times the spread. The tests run a few of these
-cases.
+cases. METHOD is tree-newton or dpdm-edge, which is dense in half of the cases.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ LONG = np.longdouble
 
 
 class Case:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, method: str = "tree-newton") -> None:
         rng = np.random.default_rng(seed)
         self.seed, self.logistic, self.intercept = seed, bool(rng.integers(2)), bool(rng.random() < 0.8)
         self.tol, self.front = (
@@ -32,10 +32,9 @@ class Case:
         )
         self.dense, rare = int(rng.integers(1, 9)), int(rng.choice([0, 0, 0, 30, 450]))
         self.reg = float(rng.choice([1.0, 0.01] if rare else [1.0, 0.01, 0.0]))
-        self.options = {
-            "memory": int(rng.choice([0, 10])),
-            "topology": str(rng.choice(["ring", "path", "star"])),
-        }
+        memory = int(rng.choice([0, 10]))
+        self.options = {"method": method, "topology": str(rng.choice(["ring", "path", "star"]))}
+        self.options |= {"memory": memory} if method == "dpdm-edge" else {}
         self.reference, self.sorted = str(rng.choice(["auto", "none"])), bool(rng.random() < 0.25)
         n = int(rng.integers(150, 400))
         Z = rng.standard_normal((n, self.dense)) + rng.random() * rng.standard_normal((n, 1))
@@ -132,23 +131,23 @@ class Case:
         }
 
 
-def on_ranks(seeds: range) -> None:
+def on_ranks(method: str, seeds: range) -> None:
     from mpi4py.MPI import COMM_WORLD as comm
 
     with tempfile.TemporaryDirectory() as own:
         folder = Path(comm.bcast(own))
-        found = [Case(seed).judged(comm, folder) for seed in seeds]
+        found = [Case(seed, method).judged(comm, folder) for seed in seeds]
     if comm.rank == 0:
         print(json.dumps(found))
 
 
-def all_cases(count: int = 1000, first: int = 0) -> None:
+def all_cases(count: int = 1000, first: int = 0, method: str = "tree-newton") -> None:
     from launching import python, table
 
     found = []
     for k, ranks in enumerate(RANKS):
         found += json.loads(
-            python(ranks, __file__, "--seeds", first + k, first + count, len(RANKS), timeout=7200)[0]
+            python(ranks, __file__, "--seeds", method, first + k, first + count, len(RANKS), timeout=7200)[0]
         )
     rows = []
     for front in (*sorted({case["front"] for case in found}), "all"):
@@ -156,7 +155,7 @@ def all_cases(count: int = 1000, first: int = 0) -> None:
         counts = [sum(case[key] for case in some) for key in ("solved", "false", "understated")]
         rows.append([front, len(some), *counts, int(np.median([case["iterations"] for case in some]))])
     header = ["through", "cases", "solved", "falsely converged", "error understated", "median iterations"]
-    table(f"Raw units, seeds {first} to {first + count - 1}", header, rows)
+    table(f"Raw units, {method}, seeds {first} to {first + count - 1}", header, rows)
     for case in found:
         if case["false"] or case["understated"] or not case["solved"]:
             print(case)
@@ -164,6 +163,6 @@ def all_cases(count: int = 1000, first: int = 0) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--seeds"]:
-        on_ranks(range(*map(int, sys.argv[2:])))
+        on_ranks(sys.argv[2], range(*map(int, sys.argv[3:])))
     else:
-        all_cases(*map(int, sys.argv[1:]))
+        all_cases(*map(int, sys.argv[1:3]), *sys.argv[3:])

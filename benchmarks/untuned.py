@@ -12,9 +12,11 @@ from launching import PAPER_SETS, run_sections, solves, table
 
 
 def converged(data: Path, cases: list[tuple[str, dict[str, Any]]]) -> list[dict[str, Any]]:
-    runs = solves(
-        10, [{"data": data / f"{name}.bz2", "topology": "paper-d036"} | more for name, more in cases]
-    )
+    def options(name: str, more: dict[str, Any]) -> dict[str, Any]:
+        method = "dpdm" if "preset" in more else "dpdm-edge"
+        return {"data": data / f"{name}.bz2", "topology": "paper-d036", "method": method} | more
+
+    runs = solves(10, [options(*case) for case in cases])
     assert all(run["status"] == "converged" for run in runs), [run["message"] for run in runs]
     return runs
 

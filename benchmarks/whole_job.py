@@ -10,7 +10,8 @@ from launching import PAPER_SETS, run_sections, solve, solves, table
 
 def hops(data: Path) -> None:
     def case(name: str, graph: str, **options: str) -> dict[str, str]:
-        return {"data": str(data / f"{name}.bz2"), "topology": graph, **options}
+        method = "dpdm" if options else "dpdm-edge"
+        return {"data": str(data / f"{name}.bz2"), "topology": graph, "method": method, **options}
 
     on_ten = [case(name, "paper-d036", **more) for name in PAPER_SETS for more in ({}, {"preset": name})]
     rows = []

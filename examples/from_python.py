@@ -16,7 +16,7 @@ import dpdm_mpi
 problem = dpdm_mpi.load(Path(__file__).with_name("train.svm"), intercept=True)
 
 # Stop early, as a batch job would at its time limit, and then go on from the last checkpoint.
-first = dpdm_mpi.solve(problem, out="runs/example", overwrite=True, checkpoint_every=10, max_iter=20)
+first = dpdm_mpi.solve(problem, out="runs/example", overwrite=True, checkpoint_every=2, max_iter=4)
 result = dpdm_mpi.solve(problem, out="runs/example", resume=True)
 
 rows = dpdm_mpi.compare(problem, ["dpdm-edge", "nids"], tol=1e-8)

@@ -215,7 +215,7 @@ def test_the_python_example_has_the_commands_bits(tmp_path):
         solve=f"{flags} --reference none --out a",
         both=f"compare {flags} --tol 1e-8 --methods dpdm-edge,nids --out b",
     )
-    assert summary(tmp_path / "runs/example")["resumed_from"] == 20
+    assert summary(tmp_path / "runs/example")["resumed_from"] == 4
     assert bits(tmp_path / "runs/example") == bits(tmp_path / "a")
     for row in csv_rows(tmp_path / "b/comparison.csv"):
         assert (
