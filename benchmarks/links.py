@@ -8,7 +8,7 @@ from launching import PAPER_SETS, run_sections, solves, table
 
 def counts(data: Path) -> None:
     cases: dict[str, dict[str, Any]] = {f"DPDM, {name} preset": {"preset": name} for name in PAPER_SETS}
-    cases |= {f"dpdm-edge, {name}": {} for name in (*PAPER_SETS, "australian")}
+    cases |= {f"dpdm-edge, {name}": {"method": "dpdm-edge"} for name in (*PAPER_SETS, "australian")}
     cases["dpdm-edge, mushrooms --memory 10"] = {"memory": 10}
     networks = [{}, {"wire_bits": 8}, {"wire_bits": 4}, {"link_loss": 0.3}]
     rows = []
@@ -44,7 +44,7 @@ def seconds(data: Path) -> None:
     cases = {
         "DPDM, quadratic, p = 1000": {"method": "dpdm", "alpha": 2.8, "beta": 0.3, "theta": 0.2},
         "DPDM, a9a preset": {"data": data / "a9a.bz2", "preset": "a9a"},
-        "dpdm-edge, w8a": {"data": data / "w8a.bz2"},
+        "dpdm-edge, w8a": {"data": data / "w8a.bz2", "method": "dpdm-edge"},
     }
     networks = [
         {"wire_bits": bits, "emulate_bandwidth": rate} for rate in ("10Mbit", None) for bits in (64, 8)

@@ -48,7 +48,7 @@ def test_an_exception_inside_solve_ends_a_users_script(tmp_path):
     (tmp_path / "script.py").write_text(
         FAULTY.format(fault="1 / 0")
         + "import dpdm_mpi\nfrom mpi4py.MPI import COMM_WORLD as comm\n"
-        + "dpdm_mpi.solve(*make(comm.rank, comm.size), tol=0)\n"
+        + "dpdm_mpi.solve(*make(comm.rank, comm.size), method='gt', tol=0)\n"
     )
     done = python(3, "script.py", cwd=tmp_path, timeout=30)
     assert done.returncode == 1 and "rank 1 failed: ZeroDivisionError" in done.stderr

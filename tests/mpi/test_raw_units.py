@@ -65,11 +65,12 @@ HARD = {
 }
 
 
+@pytest.mark.parametrize("method", ["tree-newton", "dpdm-edge"])
 @pytest.mark.parametrize("seed", range(6))
-def test_random_regressions_are_solved_to_their_tolerance(comm, shared_path, seed):
+def test_random_regressions_are_solved_to_their_tolerance(comm, shared_path, seed, method):
     if comm.size > 3 and seed > 1:
         pytest.skip("on ten ranks two cases are enough")
-    found = Case(100 * comm.size + seed).judged(comm, shared_path)
+    found = Case(100 * comm.size + seed, method).judged(comm, shared_path)
     assert found["solved"] and not found["false"] and not found["understated"], found
 
 
