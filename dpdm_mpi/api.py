@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpdm_mpi.arrays import Vector
+from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm import Comm
 from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.errors import InputError
@@ -62,6 +62,9 @@ class Result:
         The columns of history.csv.
     summary : dict
         The content of summary.json.
+    covariance : ndarray of shape (p, p) or None
+        The covariance of `x`, for a fit with the option `standard_errors` that converged. The row and the
+        column of a coefficient that was left out, such as a base level's, are 0.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class Result:
     local_x: Vector = field(repr=False)
     history: dict[str, Vector] = field(repr=False)
     summary: dict[str, Any] = field(repr=False)
+    covariance: Matrix | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -265,6 +269,7 @@ def _result(done: Solution, recorder: "_Recorder", session: Session) -> Result:
         local_x=done.local_x,
         history=dict(zip(Row._fields, table.T.copy(), strict=True)),
         summary=to_json(summary),
+        covariance=done.covariance,
     )
 
 

@@ -5,6 +5,7 @@ import math
 import shlex
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -13,9 +14,11 @@ from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.job.run import Solution
 from dpdm_mpi.job.session import Listener
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
+from dpdm_mpi.results.coefficients import shown
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.summary import Spending, Summary, score_texts
 from dpdm_mpi.system.host import Placement
@@ -26,6 +29,12 @@ OVERSUBSCRIBED = "ranks outnumber cores, so these timings are mostly scheduling,
 # 75 is EX_TEMPFAIL of sysexits.h, which asks the caller to try again.
 _EXIT_INTERRUPTED = 75
 _EXIT_NOT_CONVERGED = 3
+_MOST_COEFFICIENTS = 20  # With the lines that follow them, these fill a small terminal.
+# An intercept is suggested if it would remove this share of the loss, and more than chance would. On n rows,
+# a needless one removes about χ²/n, and a χ² of one degree of freedom passes 10 once in 600 times.
+_NOTABLE_GAIN = 0.05
+_NOTABLE_CHI_SQUARED = 10
+_EXACT_FIT = 1e-12  # Below this share of a constant's loss, a fit's loss is rounding.
 
 
 def exit_code(success: bool, interrupted: bool) -> int:
@@ -134,6 +143,11 @@ class Printer(Listener):
     def on_method(self, asked: Method, prepared: Method) -> None:
         self.say(method_line(asked, prepared))
 
+    def on_result(self, done: Solution) -> None:
+        if not self._silent:  # Other ranks may not see the folder.
+            lines = _coefficient_lines(done.folder, done.summary) if done.folder else []
+            self.say("\n".join([*lines, summary_lines(done.summary)]))
+
     def on_rows(self, rows: Sequence[Row]) -> None:
         """Print progress after two seconds, and then ever less often, down to one line a minute."""
         now = perf_counter()
@@ -205,6 +219,26 @@ def score_lines(label: str, scores: dict[str, Any]) -> list[str]:
     return [line("" if k else label, text) for k, text in enumerate(score_texts(scores))]
 
 
+def _coefficient_lines(folder: Path, summary: Summary) -> list[str]:
+    if not (table := shown(folder, summary, _MOST_COEFFICIENTS)):
+        return []
+    first, *others = (max(map(len, column)) for column in zip(*table.rows, strict=True))
+    texts = ["  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in table.rows]
+    return [line("" if k else "fit", text.rstrip()) for k, text in enumerate([*texts, *table.notes])]
+
+
+def _intercept_notes(summary: Summary) -> list[str]:
+    train, gain = summary.scores.get("train"), summary.intercept_gain or 0.0
+    if not train or summary.status != "converged" or summary.settings.problem["intercept"]:
+        return []
+    loss, constant = train["loss"] or 0.0, train.get("constant", {}).get("loss") or math.inf
+    if loss > constant:
+        return [line("note", "a constant would fit better than this; --intercept is missing")]
+    if gain > max(_NOTABLE_GAIN, _NOTABLE_CHI_SQUARED / train["rows"]) and loss > _EXACT_FIT * constant:
+        return [line("note", f"an intercept would lower the loss by about {gain:.0%}; add --intercept")]
+    return []
+
+
 def summary_lines(summary: Summary) -> str:
     traffic = summary.communication
     sent = f"{traffic.vector_rounds} vector and {traffic.scalar_rounds} scalar rounds a rank"
@@ -212,17 +246,13 @@ def summary_lines(summary: Summary) -> str:
     if traffic.global_rounds:
         sent = f"{traffic.global_rounds} global rounds (Allreduce)"
         sent += f", {size_text(traffic.global_bytes)} contributed in all"
+    scored = {} if summary.status == "diverged" else summary.scores
     lines = [
+        *(text for name, scores in scored.items() for text in score_lines(name, scores)),
+        *_intercept_notes(summary),
         line("status", summary.message),
         line("traffic", sent),
         *_total_lines(summary),
         *_time_lines(summary),
     ]
-    scored = {} if summary.status == "diverged" else summary.scores
-    for name, scores in scored.items():
-        lines += score_lines(name, scores)
-    train = scored.get("train", {})
-    worse = (train.get("loss") or 0) > (train.get("constant", {}).get("loss") or math.inf)
-    if worse and summary.status == "converged" and not summary.settings.problem["intercept"]:
-        lines.append(line("note", "a constant would fit better than this; --intercept is missing"))
     return "\n".join(lines)

@@ -72,6 +72,7 @@ class Request:
     settings: RunSettings
     output: Output
     methods: tuple[MethodChoice, ...] = ()
+    standard_errors: str | None = field(default=None, kw_only=True)  # Only a solve takes them.
 
     @classmethod
     def parse(cls, given: dict[str, Any], without: Collection[str] = ()) -> Request:
@@ -103,6 +104,7 @@ class Request:
         return (job.problem.common() | self.settings.record()) | {
             "the method or its settings": [(method.name, dataclasses.astuple(method)) for method in methods],
             "l1, bounds or prox": job.term.record(),
+            spell("standard_errors"): self.standard_errors,
             "precondition": job.precondition,
             "x0, reference, unscaled, out or resume": others,
         }

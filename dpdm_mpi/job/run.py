@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from dpdm_mpi.arrays import Vector
+from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.comm.streaming import stream_to_root
 from dpdm_mpi.errors import InputError
+from dpdm_mpi.job.inference import QueuedErrors
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.job.summarize import (
     mean_seconds,
@@ -29,6 +30,7 @@ from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.probes import Probes, beside_start, has_user_functions, probe
 from dpdm_mpi.results.checkpoint import Checkpoints
+from dpdm_mpi.results.coefficients import write_errors
 from dpdm_mpi.results.files import atomically, from_json, to_json, write_json
 from dpdm_mpi.results.folder import SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
 from dpdm_mpi.results.history import Row, deciding_row
@@ -47,6 +49,7 @@ class Solution:
     local_x: Vector
     folder: Path | None = None
     resumed: bool = False  # The folder has rows of the history that this call did not make.
+    covariance: Matrix | None = None  # Of x, with standard errors. The command has it on rank 0 only.
 
 
 def run(
@@ -57,6 +60,7 @@ def run(
     on_rows: Callable[[Sequence[Row]], None] = lambda rows: None,
     callback: Callable[[int, Vector], bool] | None = None,
     study: dict[str, Any] | None = None,
+    standard_errors: str | None = None,
 ) -> Solution:
     """Collective. `method` has been prepared; rank 0 calls `on_rows` with each batch of the history."""
     world, setup_seconds = job.world, perf_counter() - job.session.started
@@ -74,12 +78,18 @@ def run(
         local_x = job.problem.to_original(own)
         x = job.problem.within_bounds(job.problem.to_original(outcome.x))
         scores = job.problem.scores(x, world)
+        minimiser = outcome.x if outcome.reason.status == "converged" else None
+        gain = None if minimiser is None else job.problem.intercept_gain(minimiser, world)
+        errors = QueuedErrors(job, standard_errors, minimiser) if standard_errors else None
         probes = probes_at(job.problem.from_original(x)) if store else {}
 
     def conclude(reports: list[tuple[RankSummary, RankCosts]]) -> Summary:
         """On rank 0, between the halves of the job's last reduction."""
         known: dict[str, Any] = {
-            "scores": {name: score.value for name, score in scores.items()},
+            "scores": {name: score.value for name, score in scores.overall.items()},
+            "standard_errors": errors and errors.record,
+            "left_out": outcome.view.scaling.left_out or None,
+            "intercept_gain": gain and gain.value,
             "identity": store and store.identity(),
             "resumed_from": saved and saved.iteration,
             "study": study and study | {"earlier_seconds": to_tolerance},
@@ -98,14 +108,14 @@ def run(
             summary, world, [rank_costs(world, outcome), *(costs for _, costs in reports[1:])]
         )
         if store:
-            _store(job, store.folder, x, summary)
+            _store(job, store.folder, x, summary, errors.covariance if errors else None)
         return summary
 
     host, origins = job.session.placement.host, dict[str, float]()
     if store and outcome.timeline:
         world.later(outcome.timeline.origin(host), earliest, origins.update)
     reports = world.reduce(
-        {world.rank: (rank_summary(job, outcome), rank_costs(world, outcome))}, operator.ior
+        {world.rank: (rank_summary(job, outcome, scores.own), rank_costs(world, outcome))}, operator.ior
     )
     try:
         concluded = conclude([reports[rank] for rank in range(world.size)]) if reports else None
@@ -115,7 +125,8 @@ def run(
     if store and outcome.timeline:
         store_trace = partial(_store_trace, store.folder, origins)
         stream_to_root(world, (world.rank, host, outcome.timeline), store_trace)
-    return Solution(summary, x, local_x, store.folder.path if store else None, bool(saved))
+    covariance = errors.covariance if errors else None
+    return Solution(summary, x, local_x, store.folder.path if store else None, bool(saved), covariance)
 
 
 def _earlier_repeats(job: Job, method: Method, settings: RunSettings) -> tuple[list[Seconds], list[float]]:
@@ -170,7 +181,7 @@ def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job, probes_
     return Hooks(take_rows, hooks.callback, save, restore)
 
 
-def _store(job: Job, folder: RunFolder, x: Vector, summary: Summary) -> None:
+def _store(job: Job, folder: RunFolder, x: Vector, summary: Summary, covariance: Matrix | None) -> None:
     folder.sync_history()
     with atomically(folder.path / SOLUTION, "wb") as file:
         np.save(file, x)
@@ -178,6 +189,7 @@ def _store(job: Job, folder: RunFolder, x: Vector, summary: Summary) -> None:
         from dpdm_mpi.results.weights_file import write_weights
 
         write_weights(folder.path / WEIGHTS, job.problem.names, x)
+    write_errors(folder.path, summary, job.problem.names, x, covariance)
     if job.problem.schema:
         from dpdm_mpi.results.model import write_model
 

@@ -12,7 +12,7 @@ from dpdm_mpi.comm.cost import Cost, Phase
 from dpdm_mpi.comm.opening import broadcast
 from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
-from dpdm_mpi.errors import InputError
+from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.methods.base import Method
@@ -199,11 +199,22 @@ def _links(network: Network, graph: Topology | None, without: Sequence[str] = ()
     return repr((kept, network.links))
 
 
+def _built(graph: GraphSpec, size: int) -> Topology:
+    """The graph. Its setting `weights` is easily taken for the one that names a column of sample weights."""
+    try:
+        return graph.build(size)
+    except InputError as error:
+        if not str(error).startswith("unknown weights"):
+            raise
+        meant = f"for a column of weights of the rows, use {spell('sample_weight', graph.weights)}"
+        raise InputError(f"{error}. These are the graph's mixing weights; {meant}") from error
+
+
 def _opening(needs: Needs, size: int) -> Opening:
     conditions = names = None
     if needs.graph:
         # A user's schedule may be a function that cannot be pickled, and reductions need only the uptimes.
-        conditions = replace(needs.network.on(needs.graph.build(size)), outages=None)
+        conditions = replace(needs.network.on(_built(needs.graph, size)), outages=None)
         names = needs.graph.names(size)
     is_new = needs.out == NEW_FOLDER
     out = str(new_folder()) if is_new else needs.out

@@ -13,6 +13,8 @@ from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.job.automatic import resolve
+from dpdm_mpi.job.finished import stored_solution
+from dpdm_mpi.job.inference import NOT_CONVERGED, Inference, require_feasible, require_unpenalised
 from dpdm_mpi.job.job import build_job
 from dpdm_mpi.job.request import JobSpec, Request
 from dpdm_mpi.job.resuming import resume
@@ -26,7 +28,10 @@ from dpdm_mpi.results.folder import NEW_FOLDER
 
 
 def parse(given: dict[str, Any], size: int) -> Request:
-    request = Request.parse(given)
+    standard_errors = Inference.take(given).standard_errors
+    request = dataclasses.replace(Request.parse(given), standard_errors=standard_errors)
+    if standard_errors:
+        require_unpenalised(request.job)
     settings, output = request.settings, request.output
     if output.resume and output.out in (None, NEW_FOLDER):
         raise InputError(f"needs {spell('out')}, the folder of the run", setting="resume")
@@ -53,11 +58,22 @@ def solve(
     request: Request, session: Session, callback: Callable[[int, Vector], bool] | None = None
 ) -> Solution:
     """Collective. Build the job, resume it if that was asked for, and run it."""
+    done = _solve(request, session, callback)
+    errors = done.summary.standard_errors
+    if request.standard_errors and (not errors or errors.withheld):
+        cause = errors.withheld if errors else NOT_CONVERGED
+        session.listener.on_warning(f"there are no standard errors: {cause}")
+    return done
+
+
+def _solve(request: Request, session: Session, callback: Callable[[int, Vector], bool] | None) -> Solution:
     world, listener = session.world, session.listener
     settings, output = request.settings, request.output
     called_back: Pending[bool] = world.later(callback is not None, operator.or_)
     with session.folder(output.resume or output.overwrite) as folder:
         job = build_job(request.job, session)
+        if request.standard_errors:
+            require_feasible(job)
         choice, resumed = request.methods[0], None
         if folder and output.resume and choice.open:
             resumed = world.from_root(partial(stored_method, folder.path))
@@ -66,9 +82,7 @@ def solve(
         if store and output.resume:
             job, finished = resume(job, asked, store, settings)
             if finished:
-                (summary, x), path = finished, store.folder.path
-                listener.on_note("resume", f"the run in {path} has finished, and is left as it is")
-                return Solution(summary, x, x.copy(), path, resumed=True)
+                return stored_solution(job, store.folder.path, *finished, request.standard_errors)
         saved = store.resumed if store else None
         method = dataclasses.replace(asked, **saved.method_settings) if saved else job.prepare(asked)
         listener.on_method(asked, method)
@@ -89,4 +103,6 @@ def solve(
         # A script's own signal handlers are left alone unless it has asked for checkpoints.
         stoppable = session.command is not None or settings.checkpoints or output.resume
         with session.stop_request.while_solving() if stoppable else nullcontext():
-            return run(job, method, settings, store, listener.on_rows, hook)
+            return run(
+                job, method, settings, store, listener.on_rows, hook, standard_errors=request.standard_errors
+            )

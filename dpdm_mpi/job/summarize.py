@@ -36,7 +36,7 @@ def rank_seconds(accounts: Accounts) -> Seconds:
     )
 
 
-def rank_summary(job: Job, outcome: LoopResult) -> RankSummary:
+def rank_summary(job: Job, outcome: LoopResult, scores: dict[str, Any]) -> RankSummary:
     accounts = outcome.progress.accounts
     startup_bytes = _sum(outcome.startup.values(), "bytes_sent")
     return RankSummary(
@@ -50,6 +50,7 @@ def rank_summary(job: Job, outcome: LoopResult) -> RankSummary:
         setup_bytes=job.world.ledger.total(Phase.START).bytes_sent - startup_bytes,
         monitor_bytes=accounts.monitor_bytes,
         peak_memory_bytes=peak_memory(),
+        scores=scores or None,
     )
 
 

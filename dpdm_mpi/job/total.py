@@ -1,8 +1,8 @@
 """The cost of a whole job: the sum of every rank's ledger and of the method's rounds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.comm.cost import Cost
@@ -21,16 +21,26 @@ def rank_costs(world: Collectives, outcome: LoopResult) -> RankCosts:
     return RankCosts(world.ledger.total() + accounts.earlier, outcome.rounds + work)
 
 
-def with_total(summary: Summary, world: Collectives, ranks: Sequence[RankCosts]) -> Summary:
+def with_total(
+    summary: Summary, world: Collectives, ranks: Sequence[RankCosts], earlier: Total | None = None
+) -> Summary:
     """On rank 0, before it sends the summary down as its reply.
 
     The total covers that last reduction too, whose length in turn depends a little on the total's digits.
+    `earlier` is the total of a finished run, to whose result this job only adds.
     """
     counted = None
     while (last := world.cost_with_reply(summary)) != counted:
-        summary = replace(summary, total=_total(ranks, last, world.tree.depth))
+        total = _total(ranks, last, world.tree.depth)
+        summary = replace(summary, total=_added(earlier, total) if earlier else total)
         counted = last
     return summary
+
+
+def _added(earlier: Total, own: Total) -> Total:
+    amounts = (*(field.name for field in fields(Spending)), "path_bytes", "collectives", "opening_hops")
+    sums: dict[str, Any] = {name: (getattr(earlier, name) or 0) + getattr(own, name) for name in amounts}
+    return replace(earlier, **sums, hops_estimated=earlier.hops_estimated or own.hops_estimated)
 
 
 def _total(ranks: Sequence[RankCosts], last: Cost, depth: int) -> Total:

@@ -24,7 +24,7 @@ _WELL_CONDITIONED = 300
 # Up to this many columns, all of them form the block.
 _MAX_WHOLE_BLOCK = 64
 # The same without a penalty, where only the block can show that some columns depend on others.
-_MAX_WHOLE_BLOCK_UNPENALISED = 500
+MAX_WHOLE_BLOCK_UNPENALISED = 500
 # In a wider problem, the columns that most rows have form the block, if there are at most this many.
 _MAX_COMMON_BLOCK = 200
 # A column depends on the earlier ones if they leave less than this share of its length unexplained.
@@ -55,7 +55,7 @@ def _column_scaling(
     """
     design, p = f.design, f.design.dim
     weights, predictor_sizes = f.typical()
-    whole = mix and p <= (_MAX_WHOLE_BLOCK if f.penalty.any() else _MAX_WHOLE_BLOCK_UNPENALISED)
+    whole = mix and p <= (_MAX_WHOLE_BLOCK if f.penalty.any() else MAX_WHOLE_BLOCK_UNPENALISED)
     block = np.array(
         sorted(range(p), key=lambda j: (j in levels, j < design.width)) if whole else [], np.intp
     )
@@ -90,7 +90,7 @@ def _column_scaling(
     constant /= max(1, constant.dot(sums) / total)
     common = np.flatnonzero(nonzero > total / 2)
     if design.implicit and not whole:  # Standardised already, and any change would fill the sparse rows.
-        return Scaling(np.ones(p), length), constant
+        return Scaling(1.0 - (empty & mix), length, dependent=dependent), constant
     if not mix or (not whole and len(common) > _MAX_COMMON_BLOCK):
         mean = np.where(nonzero > total / 2, sums / total, 0.0)
         mean[(mean**2 < 0.9 * squares / total) | (not design.intercept)] = mean[-1] = 0

@@ -80,6 +80,7 @@ class LeastSquares(Deviance):
     """loss = ½(eta − y)²."""
 
     curvature_rate = 0.0
+    uses_students_t = True
 
     def losses(self, eta: Vector, y: Vector) -> Vector:
         return (eta - y) ** 2 / 2
@@ -100,6 +101,7 @@ class Poisson(LogLink):
     target = Target(Domain("Poisson regression needs a count that is not negative", lambda y: y >= 0))
     curvature_rate = 1.0
     no_minimiser = "some columns single out rows whose counts are all 0, so the weights grow without end"
+    estimates_dispersion = False
 
     def losses(self, eta: Vector, y: Vector) -> Vector:
         return self.predict(eta) - y + y * (np.log(y + (y == 0)) - eta)

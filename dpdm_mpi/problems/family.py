@@ -41,6 +41,10 @@ class Family(ABC):
     curvature_rate: float = math.inf
     # Why an unpenalised fit can lack a minimiser, for the user. Empty if there always is one.
     no_minimiser: str = ""
+    # For standard errors: whether the targets' variance has an unknown factor, which Pearson's χ² estimates,
+    # and whether a coefficient over its error then follows Student's t.
+    estimates_dispersion: bool = False
+    uses_students_t: bool = False
 
     @abstractmethod
     def losses(self, eta: Vector, y: Vector) -> Vector:
@@ -53,6 +57,10 @@ class Family(ABC):
     @abstractmethod
     def curvatures(self, eta: Vector, y: Vector) -> Vector:
         """Each row's loss″."""
+
+    def expected_curvatures(self, eta: Vector, y: Vector) -> Vector:
+        """Each row's loss″, averaged over the targets that the model expects: the Fisher information."""
+        return self.curvatures(eta, y)
 
     def predict(self, eta: Vector) -> Vector:
         """The inverse link: each row's expected target or, for classes, (rows, classes) probabilities."""
@@ -109,6 +117,12 @@ class Family(ABC):
         scores = {"rows": tally.rows, **_as_json({"loss": loss} | fitted)}
         return scores | {"constant": _as_json(constant)} if constant else scores
 
+    def own_scores(self, tally: Tally) -> Scores:
+        """The scores without those of a constant. Rows that have no weight have no scores."""
+        if not tally.weight:
+            return {"rows": tally.rows}
+        return {name: value for name, value in self.scores(tally).items() if name != "constant"}
+
     def _statistics(self, eta: Matrix, y: Vector, w: Vector, bins: int, offset: Vector | None) -> Any:
         return None
 
@@ -139,6 +153,11 @@ class Deviance(Family):
     The best constant prediction is then the mean target. Its loss on a union of groups of rows is the loss
     within each group plus the loss of the groups' means, so a tally needs only a mean and that loss.
     """
+
+    estimates_dispersion = True
+
+    def expected_curvatures(self, eta: Vector, y: Vector) -> Vector:
+        return self.curvatures(eta, self.predict(eta))  # loss″ is linear in y.
 
     def link(self, mean: Vector) -> Vector:
         """The linear predictor at which `predict` gives this mean."""
@@ -259,7 +278,6 @@ class Classifier(Family):
             fitted["auc"], fitted["auc_error"] = histogram.auc()
             constant["auc"] = 0.5
         if offsets:  # Its predictions differ from row to row, and only their loss is known.
-            constant = {
-                "loss": offsets.total(self.losses, offsets.best_intercept(self.slopes)) / tally.weight
-            }
+            least = offsets.total(self.losses, offsets.best_intercept(self.slopes))
+            constant = {"loss": np.float64(least) / tally.weight}
         return fitted, constant

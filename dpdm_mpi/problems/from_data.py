@@ -5,7 +5,6 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +16,12 @@ from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.roles import OFFSET_ROLES, WEIGHT, offset_of
 from dpdm_mpi.data.schema import Schema, Shard, class_name
 from dpdm_mpi.errors import InputError, spell
+from dpdm_mpi.problems.base_levels import without_base_levels
 from dpdm_mpi.problems.column_scaling import find_scaling
 from dpdm_mpi.problems.design import Design
-from dpdm_mpi.problems.problem import Problem, digest
+from dpdm_mpi.problems.family import Tally
+from dpdm_mpi.problems.missing_intercept import intercept_gain
+from dpdm_mpi.problems.problem import Problem, Scored, digest
 from dpdm_mpi.problems.regression import LinearModel, linear_model
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
@@ -65,6 +67,9 @@ class DataProblem(Problem):
             raise InputError(
                 f"knows only your units, so it cannot go with {spell('standardize')}", setting="prox"
             )
+        if self.spec.base_level:
+            cause = f"is for an unpenalised fit, so it cannot go with {spell(spec.name)}"
+            raise InputError(cause, setting="base_level")
         # With several classes, the term now picks among coefficients that fit alike, in place of centring.
         objective = _objective(self.spec, self.dataset, centred=False)
         return Problem.with_term(dataclasses.replace(self, objective=objective), spec)
@@ -103,18 +108,28 @@ class DataProblem(Problem):
     def from_original(self, w: Vector) -> Vector:
         return np.concatenate([*map(self.dataset.design.from_original, np.split(w, self.objective.copies))])
 
-    def scores(self, w: Vector, world: Collectives) -> dict[str, Pending[Any]]:
-        def queued(design: Design, z: Vector, shard: Shard) -> Pending[Any]:
-            family, offset = self.spec.family, offset_of(shard.columns)
-            eta = design.times(z) if offset is None else design.times(z) + offset
-            own = family.tally(eta, shard.targets, shard.weights, offset=offset)
-            return world.later(own, family.join, family.scores)
+    def scores(self, w: Vector, world: Collectives) -> Scored:
+        family, data = self.spec.family, self.dataset
 
-        data = self.dataset
-        scores = {"train": queued(data.design, self.from_original(w), data.shard)}
+        def tally(design: Design, z: Vector, shard: Shard) -> Tally:
+            offset = offset_of(shard.columns)
+            eta = design.times(z) if offset is None else design.times(z) + offset
+            return family.tally(eta, shard.targets, shard.weights, offset=offset)
+
+        tallies = {"train": tally(data.design, self.from_original(w), data.shard)}
         if data.held_out:
-            scores["test"] = queued(Design(data.held_out.features, self.spec.intercept), w, data.held_out)
-        return scores
+            tallies["test"] = tally(Design(data.held_out.features, self.spec.intercept), w, data.held_out)
+        overall = {name: world.later(own, family.join, family.scores) for name, own in tallies.items()}
+        if "{rank}" not in (self.spec.test or ""):  # The rows of one test file belong to no site.
+            tallies.pop("test", None)
+        return Scored(overall, {name: family.own_scores(own) for name, own in tallies.items()})
+
+    def intercept_gain(self, z: Vector, world: Collectives) -> Pending[float] | None:
+        # Data that are not a table have mostly been prepared for a fit, and may be very wide.
+        if self.spec.intercept or not self.schema.columns:
+            return None
+        extended = dataclasses.replace(self.dataset, design=Design(self.dataset.design.X, intercept=True))
+        return intercept_gain(_objective(self.spec, extended, centred=not self.term), z, world)
 
 
 def data_problem(spec: ProblemSpec, world: Collectives, rows: Rows | None = None) -> Problem:
@@ -126,6 +141,7 @@ def data_problem(spec: ProblemSpec, world: Collectives, rows: Rows | None = None
         _refuse_idle_offsets(spec, [role.name for role in OFFSET_ROLES if getattr(spec.data, role.name)])
         shard = load(spec.data, world, target)
     _refuse_degenerate(spec, shard)
+    shard = without_base_levels(spec, shard)
     # The test file is read now, so that a fault in it does not come to light after a long solve.
     held_out = None if spec.test is None else load_like(spec.test, spec.data, shard.schema, world, target)
     X = shard.features
@@ -228,6 +244,7 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
         "intercept": spec.intercept,
         "standardize": spec.standardize,
     }
+    levels = {"base_level": sorted(spec.base_level)} if spec.base_level else {}
     names = schema.names and (*schema.names, *["(intercept)"] * spec.intercept)
     if names and schema.classes:
         names = tuple(f"{class_name(label)}: {name}" for label in schema.classes for name in names)
@@ -238,7 +255,13 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
         x0,
         f"{spec.problem} regression on {spec.data.path}, {sizes}, p = {f.dim}, reg {spec.reg:g}, "
         f"loss scale {scale}, {partition}{extras}",
-        {"problem": spec.problem, "partition": spec.data.partition, "data": dataset.fingerprint, **model},
+        {
+            "problem": spec.problem,
+            "partition": spec.data.partition,
+            **levels,
+            "data": dataset.fingerprint,
+            **model,
+        },
         {
             "dim": f.dim,
             "rows": shard.total_rows,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from dpdm_mpi.problems.probed_scaling import Rescaled, probe_scaling
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.problems.spec import ProblemSpec
 from dpdm_mpi.problems.term_spec import TermSpec
+
+
+class Scored(NamedTuple):
+    """A solution's scores, under "train" and "test"."""
+
+    overall: dict[str, Pending[Any]]  # On all ranks' rows, queued for the next reduction.
+    own: dict[str, Any]  # On this rank's rows.
 
 
 @dataclass(frozen=True)
@@ -95,9 +102,13 @@ class Problem:
     def from_original(self, w: Vector) -> Vector:
         return w
 
-    def scores(self, w: Vector, world: Collectives) -> dict[str, Pending[Any]]:
-        """The training and test scores of a solution in the original units, queued for the next reduction."""
-        return {}
+    def scores(self, w: Vector, world: Collectives) -> Scored:
+        """The scores of a solution in the original units."""
+        return Scored({}, {})
+
+    def intercept_gain(self, z: Vector, world: Collectives) -> Pending[float] | None:
+        """For a fit that may lack an intercept by mistake, the share of its loss that one would remove."""
+        return None
 
 
 def digest(world: Collectives, *arrays: np.ndarray) -> Pending[str]:

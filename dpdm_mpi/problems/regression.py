@@ -92,7 +92,9 @@ class LinearModel(Objective):
         """f(T·u). T is multiplied into a copy of the rows, so cancellation happens once, and accurately."""
         scaling = scaling.single
         scaled = copy.copy(self)
-        scaled.design = self.design.transformed(scaling)
+        # Of a design that is standardised implicitly, a T with no block only drops columns that are 0 anyway.
+        if len(scaling.block) or not self.design.implicit:
+            scaled.design = self.design.transformed(scaling)
         scaled.penalty, scaled.convexity = self.penalty * scaling.scale**2, 0.0
         scaled.penalty[scaling.block] = 0
         # A variable that T ignores gets a curvature of its own, so that the minimiser in u is unique.
@@ -120,6 +122,23 @@ class LinearModel(Objective):
     def hessian(self, x: Vector) -> Matrix:
         ACTIVITY.hessians += 1
         return self._with_penalty(self.design.gram(self._curvatures(x)))
+
+    def expected_hessian(self, x: Vector) -> Matrix:
+        """The Hessian, averaged over the targets that the model expects."""
+        ACTIVITY.hessians += 1
+        curvatures = self.family.expected_curvatures(self.predictor(x), self.targets)
+        return self._with_penalty(self.design.gram(self.weight * curvatures))
+
+    def gradient_products(self, x: Vector) -> Matrix:
+        """Σ weight·ggᵀ, where g is the gradient of one row's loss."""
+        ACTIVITY.hessians += 1  # It is as much work as one.
+        return self.design.gram(self.weight * self.family.slopes(self.predictor(x), self.targets) ** 2)
+
+    def pearson(self, x: Vector) -> float:
+        """Pearson's χ² = Σ weight·(y − mean)²/V(mean), for the family's variance function V."""
+        eta = self.predictor(x)
+        expected = self.family.expected_curvatures(eta, self.targets)
+        return float(self._weights.dot(self.family.slopes(eta, self.targets) ** 2 / expected))
 
     def rough_hessian(self, x: Vector) -> Matrix:
         """From a sample of the rows. The true diagonal makes up for rare columns that the sample misses."""
@@ -253,17 +272,30 @@ class MulticlassModel(LinearModel):
     def hessian(self, x: Vector) -> Matrix:
         ACTIVITY.hessians += 1
         design, anchored = self.design, np.outer(self.anchor, self.anchor)
-        roots = np.sqrt(self._weights)[:, None] * self.family.predict(design.times(x))
         H = np.tile(design.gram(self._centring * self._weights) + anchored, (self.copies, self.copies))
-        stride = max(64, _BLOCK_ENTRIES // self.dim)
-        for rows in (slice(first, first + stride) for first in range(0, design.count, stride)):
-            features = design.columns(np.arange(design.dim), rows)
-            products = (roots[rows, :, None] * features[:, None]).reshape(-1, self.dim)
-            H -= products.T @ products
+        H -= self._outer_products(self.family.predict(design.times(x)))
         for k, curvatures in enumerate(self._curvatures(x)):
             block = slice(k * design.dim, (k + 1) * design.dim)
             H[block, block] = self._with_penalty(design.gram(curvatures) + anchored)
         return H
+
+    def expected_hessian(self, x: Vector) -> Matrix:
+        return self.hessian(x)  # It does not depend on the targets.
+
+    def gradient_products(self, x: Vector) -> Matrix:
+        ACTIVITY.hessians += 1
+        return self._outer_products(self.family.slopes(self.design.times(x), self.targets))
+
+    def _outer_products(self, factors: Matrix) -> Matrix:
+        """Σ weight·vvᵀ over the rows a, where v is the Kronecker product of the row's `factors` and a."""
+        design, total = self.design, np.zeros((self.dim, self.dim))
+        roots = np.sqrt(self._weights)[:, None] * factors
+        stride = max(64, _BLOCK_ENTRIES // self.dim)
+        for rows in (slice(first, first + stride) for first in range(0, design.count, stride)):
+            features = design.columns(np.arange(design.dim), rows)
+            products = (roots[rows, :, None] * features[:, None]).reshape(-1, self.dim)
+            total += products.T @ products
+        return total
 
     def _diagonal(self, curvatures: Vector) -> Vector:
         return super()._diagonal(curvatures) + self.anchor**2

@@ -50,6 +50,12 @@ class Scaling:
         return replace(self, scale=self.scale[: len(self.scale) // self.copies], copies=1)
 
     @property
+    def left_out(self) -> list[int]:
+        """The `dependent` variables of all copies."""
+        firsts = range(0, len(self.scale), len(self.scale) // self.copies)
+        return [first + k for first in firsts for k in self.dependent]
+
+    @property
     def identity(self) -> bool:
         return (
             not len(self.block)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.options import Options, converted, number, one_of, option, switch, text
+from dpdm_mpi.options import Options, converted, number, one_of, option, switch, text, texts
 from dpdm_mpi.problems.families import FAMILIES
 from dpdm_mpi.problems.family import Family
 
 PRESETS = ("quadratic", "mushrooms", "ijcnn1", "w8a", "a9a")
 _QUADRATIC_SETTINGS = ("dim", "cond")
-_REGRESSION_SETTINGS = ("reg", "loss_scale", "intercept", "standardize", "test")
+_REGRESSION_SETTINGS = ("reg", "loss_scale", "intercept", "standardize", "base_level", "test")
 _KINDS = f"quadratic, {', '.join(FAMILIES)} or MODULE:FUNCTION"
 
 
@@ -46,9 +47,15 @@ class ProblemSpec(Options):
     )
     intercept: bool = switch("fit an unpenalised intercept, stored last")
     standardize: bool = switch("scale features to unit variance for the fit")
+    base_level: tuple[str, ...] = option(
+        (), texts, "COLUMN=LEVEL", "the level that a fit with --reg 0 leaves out (default: the last)"
+    )
     test: str | None = option(None, text, "FILE", "score the fit on this file")
 
     def __post_init__(self) -> None:
+        levels: object = self.base_level
+        if isinstance(levels, Mapping):
+            object.__setattr__(self, "base_level", [f"{name}={level}" for name, level in levels.items()])
         super().__post_init__()
         object.__setattr__(self, "problem", self.problem or ("logistic" if self.data else "quadratic"))
         if self.problem not in ("quadratic", *FAMILIES) and ":" not in self.problem:

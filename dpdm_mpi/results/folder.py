@@ -27,6 +27,8 @@ HISTORY = "history.csv"
 SOLUTION = "solution.npy"
 MODEL = "model.json"
 WEIGHTS = "weights.csv"
+COEFFICIENTS = "coefficients.csv"
+COVARIANCE = "covariance.npy"
 TRACE = "trace.json"
 CHECKPOINTS = "checkpoints"
 PROCESSES = "processes.csv"
@@ -34,7 +36,7 @@ CV_TABLE = "cv.csv"
 CV_PATH = "cv_path.csv"
 CV_FIGURE = "cv"  # Without .png or .pdf.
 _CV_FILES = (CV_TABLE, CV_PATH, f"{CV_FIGURE}.png", f"{CV_FIGURE}.pdf")
-RESULT_FILES = (SUMMARY, SOLUTION, MODEL, WEIGHTS, TRACE, HISTORY, *_CV_FILES)
+RESULT_FILES = (SUMMARY, SOLUTION, MODEL, WEIGHTS, COEFFICIENTS, COVARIANCE, TRACE, HISTORY, *_CV_FILES)
 _LOCK = ".lock"
 NEW_FOLDER = "runs/*"  # As a value of `out`, this asks for a new folder named after the time.
 

@@ -60,6 +60,7 @@ class RankSummary:
     setup_bytes: int
     monitor_bytes: int
     peak_memory_bytes: int
+    scores: dict[str, dict[str, Any]] | None = None  # Of a fit, on this rank's own rows.
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,16 @@ class GraphSummary:
 
 
 @dataclass(frozen=True)
+class StandardErrors:
+    """How the errors in coefficients.csv were found."""
+
+    kind: str  # "model" or "robust"
+    dispersion: float | None = None  # Where it was estimated.
+    degrees_of_freedom: float | None = None  # Of Student's t. Without them, the tests are normal.
+    withheld: str | None = None  # Why there are no errors, if there are none.
+
+
+@dataclass(frozen=True)
 class Summary:
     format_version: int
     status: str
@@ -136,6 +147,11 @@ class Summary:
     probes: dict[str, Probes] | None = None  # Of a user's functions, at the "start" and at the "iterate".
     command: list[str] | None = None
     study: dict[str, Any] | None = None  # What `compare`, `tune` or `reproduce` noted of the run.
+    standard_errors: StandardErrors | None = None
+    left_out: list[int] | None = (
+        None  # Coefficients held at 0, since their columns add nothing to the others.
+    )
+    intercept_gain: float | None = None  # The share of the loss that a missing intercept would remove.
 
     @property
     def tol(self) -> float:
