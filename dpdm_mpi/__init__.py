@@ -88,7 +88,7 @@ def __getattr__(name: str) -> Any:
 def _at_exit() -> None:
     """Tell the other ranks that this rank's script has ended, since they may be waiting for it."""
     failed = hasattr(sys, "last_value")  # Python stores an uncaught exception under this name.
-    if failed or f"{__name__}.job.python_calls" in sys.modules:
+    if failed or sys.modules.keys() & {f"{__name__}.api", f"{__name__}.estimators"}:
         importlib.import_module(f"{__name__}.system.departure").announce(failed)
 
 

@@ -16,11 +16,7 @@ from dpdm_mpi.methods.theory import Guarantee
 
 public = [dpdm_mpi, Iterate, LoadedProblem, Neighborhood, JobInfo, Guarantee]
 public += [getattr(dpdm_mpi, name) for name in dpdm_mpi.__all__ if name != "AUTO"]  # AUTO is a constant.
-public += [
-    item
-    for name, item in vars(estimators).items()
-    if callable(item) and not name.startswith("_") and item.__module__ == estimators.__name__
-]
+public += [getattr(estimators, name) for name in estimators.__all__]
 runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
 lacking = []
 for item in public:
