@@ -222,6 +222,7 @@ def test_a_value_like_the_label_does_not_make_its_row_the_header(write):
         (SAME["column with no value"][0], "left out for having no value: 'none'"),
         (CLEAN, "2 rows of 'no', 1 row of 'yes'"),
         (CLEAN + "1,ZÜRICH,2,no\n", "stay apart: 'ZÜRICH', 'Zürich'"),
+        ("a,sold\nBern,0\nBern.,1\n\uff22ern,1\n", "stay apart: 'Bern', 'Bern.', '.ern'"),
         ("a,sold\nx,0\n#x,1\n", "not as a comment"),
     ],
 )

@@ -93,11 +93,15 @@ def test_of_two_numbers_stored_as_text_the_higher_is_positive(path, low, high):
 
 
 @pytest.mark.parametrize("path", TYPED)
-def test_amounts_stored_as_text_are_noted_or_refused(path):
+def test_amounts_stored_as_text_are_never_lost_in_silence(path):
     notes = read(write(path, a=["1.5", "2.5", "1.5"], y=[1, 2, 5])).notes
     assert any("'a' is stored as text" in note for note in notes)
-    with pytest.raises(InputError, match=r"column 'a' holds .* stored as text"):
-        read(write(path, a=[f"{k}.5" for k in range(30)], y=[k % 2 for k in range(30)]))
+    write(path, a=[f"{k}.5" for k in range(30)], x=[1, 5] * 15, y=[0, 1, 1] * 10)
+    if path.endswith(".xlsx"):
+        assert [row[0] for row in rows(read(path))] == [k + 0.5 for k in range(30)]
+    else:
+        with pytest.raises(InputError, match=r"column 'a' holds .* stored as text.* with --categorical$"):
+            read(path)
 
 
 def test_a_sheet_of_pasted_text_is_guessed_like_a_text_file():
@@ -217,6 +221,21 @@ def test_filling_is_not_advised_where_it_would_give_a_wrong_fit():
 def test_a_column_of_dates_is_not_named_twice():
     write("t.csv", pickup=["13/02/2020", "14/02/2020"], y=[0, 1])
     assert advice("t.csv", dates=("pickup",)) == "--date-format %d/%m/%Y"
+
+
+def test_a_column_that_was_asked_for_as_dates_is_not_advised_away():
+    write("t.csv", d=range(45300, 45330), x=[1, 5] * 15, y=[0, 1, 1] * 10)
+    assert advice("t.csv", dates=("d",)) == ""
+
+
+def test_bytes_that_are_no_text_are_refused():
+    with pytest.raises(InputError, match="column 'b' holds bytes that are not UTF-8"):
+        read(write("t.parquet", b=[b"\xff", b"a"], y=[0, 1]))
+
+
+def test_a_merged_category_may_be_named_like_the_label():
+    sheet = [["k", "y"], ["y", 1], [None, 2], ["n", 7]]
+    assert read(write_sheet("t.xlsx", sheet, ["A2:A3"])).targets.tolist() == [1, 2, 7]
 
 
 def random_table(seed):

@@ -7,7 +7,7 @@ from dpdm_mpi.data.labels import LISTED, LabelsSeen, Mapping, Seen, fold, order,
 from dpdm_mpi.data.readers.base import Reader
 from dpdm_mpi.data.readers.causes import Cause, Refused
 from dpdm_mpi.data.roles import MAX_CLASSES, Target
-from dpdm_mpi.data.schema import Class, LabelMap, class_name, differ_only_in_case
+from dpdm_mpi.data.schema import Class, LabelMap, class_name, look_alike
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, listed, quoted, some
 
@@ -58,8 +58,10 @@ def decide(
         if several and len(classes) <= MAX_CLASSES and not (fractions and len(classes) > LISTED):
             if len({*map(tuple, files.values())}) > 1:
                 notes.append(f"the files hold different classes: {_each_file(files)}; are they named alike?")
-            if alike := differ_only_in_case(names):
-                notes.append(f"letter case counts, so these classes stay apart: {listed(alike)}")
+            if alike := look_alike(names):
+                notes.append(
+                    f"each character and its letter case counts, so these classes stay apart: {listed(alike)}"
+                )
             sizes = [f"{class_name(label)} ({rows[label]})" for label in sorted(classes)]
             return tuple(sorted(classes)), [
                 *notes,

@@ -1,5 +1,6 @@
 """What was decided about a file, the same on every rank, and one rank's rows of it."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -19,10 +20,11 @@ def class_name(label: Class) -> str:
     return label if isinstance(label, str) else repr(label).removesuffix(".0")
 
 
-def differ_only_in_case(texts: list[str]) -> list[str]:
-    """Those of the distinct texts that equal another but for letter case, such as 'Yes' and 'yes'."""
-    folded = Counter(text.casefold() for text in texts)
-    return [text for text in texts if folded[text.casefold()] > 1]
+def look_alike(texts: list[str]) -> list[str]:
+    """Those of the distinct texts that equal another but for letter case, letter width or a final point."""
+    folded = {text: unicodedata.normalize("NFKC", text).casefold().rstrip(".") for text in texts}
+    counts = Counter(folded.values())
+    return [text for text in texts if counts[folded[text]] > 1]
 
 
 class Caution(str):

@@ -496,3 +496,14 @@ def test_sites_that_store_a_column_as_different_types_are_refused(world, tmp_pat
     with pytest.raises(InputError, match=r"part1: column 'k' holds text here, and numbers in .*part0"):
         load(DataSpec(path, label="y"), world, NUMBERS)
     assert load(DataSpec(path, label="y", categorical=("k",)), world, NUMBERS).schema.names == ("k=1", "k=2")
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_type_that_one_site_alone_has_changed_stops_all(world, tmp_path):
+    parquet(tmp_path / f"part{world.rank}", k=["1970-01-02"] * 2 if world.rank else [1, 2], y=[0, 1])
+    path = str(tmp_path / "part{rank}")
+    with pytest.raises(InputError, match="holds text here, and numbers in"):
+        load(DataSpec(path, label="y", dates=("k",)), world, NUMBERS)
+    spec = DataSpec(parquet(tmp_path / "train", k=[1, 2], y=[0, 1]), label="y")
+    with pytest.raises(InputError, match="part1: column 'k' holds text here, but numbers"):
+        load_like(path, spec, load(spec, world, NUMBERS).schema, world, NUMBERS)

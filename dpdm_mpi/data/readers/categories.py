@@ -18,7 +18,7 @@ from dpdm_mpi.data.readers.cells import (
     clean,
     marks_that_fit,
 )
-from dpdm_mpi.data.schema import Column, differ_only_in_case
+from dpdm_mpi.data.schema import Column, look_alike
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, listed, quoted
@@ -50,6 +50,11 @@ def _grouped(texts: Iterable[str], key: Callable[[str], object]) -> dict[object,
     for text in texts:
         groups.setdefault(key(text), []).append(text)
     return groups
+
+
+def are_too_many(counts: Counter[str]) -> bool:
+    """Whether the texts are too varied to be taken for categories, unless the user says that they are."""
+    return len(counts) > min(_MAX_INFERRED_CATEGORIES, max(20, 0.9 * counts.total()))
 
 
 def _are_quantities(texts: list[str]) -> bool:
@@ -115,14 +120,15 @@ class TextColumn:
         """Why these texts should not be one-hot encoded, and the fix; or None. `form` is the date format."""
         texts, name, drop = sorted(counts), quoted(self.name), (("drop_columns", self.name),)
         fixes = f"leave it out with {spell('drop_columns')}, or one-hot encode it with {spell('categorical')}"
-        too_many = len(texts) > min(_MAX_INFERRED_CATEGORIES, max(20, 0.9 * counts.total()))
+        too_many = are_too_many(counts)
         if not self._literal and (too_many or not self._typed) and _are_quantities(texts):
             shown, filled = listed(texts, 2), [text for text in texts if text not in EMPTY_AMONG_NUMBERS]
             forms = dates.forms_that_fit(filled, form)
             if not forms:
                 cause = f"column {name} holds dates, amounts or the like ({shown})"
                 cause += ", stored as text" if self._typed else ""
-                return f"{cause}; write them as plain numbers, {fixes}", drop
+                numbers = all(map(marks_that_fit, filled))  # To drop them would lose a good feature.
+                return f"{cause}; write them as plain numbers, {fixes}", () if numbers else drop
             cause = (
                 f"column {name} holds dates or times ({shown}); read them as seconds with {spell('dates')}"
             )
@@ -152,8 +158,10 @@ class TextColumn:
                 merged += [" = ".join(sorted(group))] * (len(group) > 1)
         texts = sorted(counts)
         notes = [f"in {name}, equal values are one category: {listed(sorted(merged), 4)}"] if merged else []
-        if alike := differ_only_in_case(texts):
-            notes.append(f"letter case counts, so in {name} these stay apart: {listed(alike)}")
+        if alike := look_alike(texts):
+            notes.append(
+                f"each character and its letter case counts, so in {name} these stay apart: {listed(alike)}"
+            )
         if self._typed and not self._literal and _are_quantities(texts):
             notes.append(f"{name} is stored as text, so its values are categories: {listed(texts, 3)}")
         if not self._typed and 0 < len(marked := [text for text in texts if text.startswith("#")]) < len(

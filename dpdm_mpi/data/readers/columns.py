@@ -207,6 +207,7 @@ class Survey(NamedTuple):
     counting: set[str]  # Columns that go up by one from row to row.
     types: Types  # What the file declares for the columns in use.
     categorical: set[str]  # The columns that the user, or the file, marks as categories.
+    dates: set[str]  # The columns that the user names as dates.
 
 
 def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
@@ -242,4 +243,7 @@ def survey(header: Header, choice: Choice, batches: Iterable[Batch]) -> Survey:
     used = [header.names[k] for k in (*choice.roles.values(), *choice.features)]
     types = {name: header.types[name] for name in used if name in header.types}
     categorical = {header.names[k] for k in choice.categorical}
-    return Survey(header.path, choice.label_name(header), named, shown, blank, counting, types, categorical)
+    dates = {header.names[k] for k in choice.dates}
+    return Survey(
+        header.path, choice.label_name(header), named, shown, blank, counting, types, categorical, dates
+    )

@@ -21,6 +21,7 @@ from dpdm_mpi.data.readers.totals import END_ROWS, MAX_SEARCHED_COLUMNS, Totals,
 from dpdm_mpi.data.roles import LABEL, Role
 from dpdm_mpi.data.schema import Caution, Schema
 from dpdm_mpi.data.spec import DataSpec
+from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, quoted, some
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -39,15 +40,15 @@ class ParquetReader(TabularReader):
     marks_empty_cells = True
 
     def __init__(self, path: str, spec: DataSpec, like: Schema | None) -> None:
-        textual = [column.name for column in like.columns if column.categories] if like else []
-        self._table = table = ParquetTable(path, textual)
+        self._textual = [column.name for column in like.columns if column.categories] if like else []
+        self._table = table = ParquetTable(path, self._textual)
         self._count = int(table.starts[-1])
         header = columns.Header(path, list(map(clean, table.names)), -1)
         header.index = {k for k, name in enumerate(table.names) if name in table.index}
         super().__init__(header, spec, like)
         self.files = table.files
 
-    def survey(self) -> columns.Survey:
+    def _look(self) -> columns.Survey:
         table, header, choice = self._table, self._header, self._choice
         used = {table.names[k]: k for k in (*choice.roles.values(), *choice.features)}
         self._places = {header.names[k]: k for k in choice.features}
@@ -57,28 +58,18 @@ class ParquetReader(TabularReader):
         converted = [table.names[k] for k in choice.categorical | choice.dates]
         header.types = {clean(name): own for name, own in types.agreed(declared, converted).items()}
         empty = {clean(name) for name in used if not any(name in own for _, own in declared)}
-        for k in choice.features:
-            name = header.names[k]
-            if (
-                self.like
-                and table.names[k] in table.parts[0].constants
-                and header.types.get(name) == types.TEXT
-            ):
-                if any(column.name == name and column.categories for column in self.like.columns):
-                    del header.types[name]  # A folder's name declares no type.
-            elif (
-                not self.like
-                and table.names[k] in table.categorical
-                and header.types.get(name) in types.NUMERIC
-            ):
-                choice.categorical.add(k)
+        for name, k in self._places.items():
+            if self.like is None:
+                if table.names[k] in table.categorical and header.types.get(name) in types.NUMERIC:
+                    choice.categorical.add(k)
+            elif name in self._textual and name in table.parts[0].constants:
+                header.types.pop(name, None)  # A folder's name declares no type.
         if not self.like and not self.spec.date_format:  # Without a format, numbers are seconds already.
             numeric = types.NUMERIC | {types.DURATION}
             choice.dates.difference_update(
                 k for k in used.values() if header.types.get(header.names[k]) in numeric
             )
-        self._survey = columns.survey(header, choice, [])._replace(empty=empty)
-        return self._survey
+        return columns.survey(header, choice, [])._replace(empty=empty)
 
     def _unreadable(self, used: dict[str, int], declared: list[tuple[str, types.Types]]) -> Iterator[Cause]:
         """A cause for each column in use that some file lacks, or stores as a list or the like."""
@@ -169,7 +160,11 @@ class ParquetReader(TabularReader):
         if stored in (types.TEXT, *types.MOMENTS) or (
             stored == types.DURATION and k in self._choice.categorical
         ):
-            return [(text or "").strip() for text in column.cast(pa.large_string()).to_pylist()]
+            try:
+                return [text.strip() for text in _as_strings(column)]
+            except pa.ArrowInvalid:
+                cause = f"column {quoted(self._header.names[k])} holds bytes that are not UTF-8 text"
+                raise self.fault(0, f"{cause}; leave it out with {spell('drop_columns')}") from None
         exact = stored == types.BOOLEAN or pa.types.is_integer(column.type)
         values = column.to_pylist() if exact else _as_numbers(column).tolist()
         return ["" if value is None or value != value else repr(value) for value in values]
@@ -181,7 +176,7 @@ class ParquetReader(TabularReader):
     def copies(self, batch: Batch, column: int) -> list[Any]:
         cells = batch.source.piece.column(self._table.names[column]).take(batch.rows)
         if type_of(cells.type) in types.MOMENTS:  # Python's own types would lose nanoseconds.
-            return [_NO_FRACTION.sub("", text or "") for text in cells.cast(pa.string()).to_pylist()]
+            return [_NO_FRACTION.sub("", text) for text in _as_strings(cells)]
         with_own_text = cells.type == pa.float32() or pa.types.is_binary(cells.type)
         with suppress(pa.ArrowInvalid):  # Bytes that are not UTF-8.
             cells = cells.cast(pa.string()) if with_own_text else cells
@@ -212,6 +207,18 @@ class ParquetReader(TabularReader):
         if left_out := self._table.left_out:
             notes.append(Caution(f"left out of {self.path} for not being Parquet: {some(left_out)}"))
         return {}, notes
+
+
+def _as_strings(column: Any) -> list[str]:
+    """Text, or times in ISO 8601, and "" for an empty cell."""
+    try:
+        strings = column.cast(pa.large_string())
+    except pa.ArrowInvalid:
+        if not pa.types.is_timestamp(column.type):
+            raise
+        # Older versions of pyarrow know no zone such as +01:00.
+        strings = column.cast(pa.timestamp(column.type.unit, "UTC")).cast(pa.large_string())
+    return [text or "" for text in strings.to_pylist()]
 
 
 def _as_numbers(column: Any) -> Vector:

@@ -53,11 +53,10 @@ class TableReader(TabularReader):
     def _separator(self, spec: DataSpec) -> str | None:
         return spec.separator
 
-    def survey(self) -> columns.Survey:
+    def _look(self) -> columns.Survey:
         batches = self._rows.whole()
         self._first = next(batches, Batch([], []))
-        self._survey = columns.survey(self._header, self._choice, chain([self._first], batches))
-        return self._survey
+        return columns.survey(self._header, self._choice, chain([self._first], batches))
 
     def settle(self, surveys: list[columns.Survey]) -> None:
         super().settle(surveys)

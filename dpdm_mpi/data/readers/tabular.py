@@ -82,6 +82,16 @@ class TabularReader(Reader):
         others = self._choice.dates | self._choice.categorical
         return [] if self.spec.keep_totals else [k for k in used if k is not None and k not in others]
 
+    @abstractmethod
+    def _look(self) -> columns.Survey:
+        """The survey of this rank's file."""
+
+    def survey(self) -> columns.Survey:
+        self._survey = self._look()
+        if self.like:  # Here, because `settle` must fail on all ranks or on none.
+            self._refuse_changed_types(self.like)
+        return self._survey
+
     def settle(self, surveys: list[columns.Survey]) -> None:
         """Take rank 0's order of columns, and their declared types or else those of most surveyed cells."""
         model = surveys[0]
@@ -103,7 +113,7 @@ class TabularReader(Reader):
                 self._choice.notes.append(f"{listed(keys)} is used as a feature; {fix}")
             marked = set().union(*(survey.categorical for survey in surveys))
             self._choice.categorical.update(k for name, k in places.items() if name in marked)
-            converted = [self._header.names[k] for k in self._choice.categorical | self._choice.dates]
+            converted = marked | set.intersection(*(survey.dates for survey in surveys))
             self._types = types.agreed([(survey.path, survey.types) for survey in surveys], converted)
             textual = {name for name, own in self._types.items() if own == types.TEXT}
             untyped = places.keys() - self._types.keys()
@@ -112,7 +122,6 @@ class TabularReader(Reader):
             self._places = {c.name: k for c, k in zip(self.like.columns, self._choice.features, strict=True)}
             textual = {column.name for column in self.like.columns if column.categories is not None}
             self._types = self.like.types
-            self._refuse_changed_types(self.like)
         literal, used = self._choice.categorical, {self._survey.label: self._choice.label} | self._places
         declared = self._types | self._header.types
         self._choice.dates.update(
@@ -158,22 +167,10 @@ class TabularReader(Reader):
     def _refuse_changed_types(self, like: Schema) -> None:
         """Refuse a column whose declared type would give its values another meaning than in the model."""
         amounts = {self._trained_name(role): k for role, k in self.roles.items() if role is not LABEL}
-        for name, k in (amounts | self._places).items():
-            column, trained = self._trained.get(name, Column(name)), like.types.get(name)
-            if name in like.details.get("dates", ()):
-                # Text is parsed as dates, and so are numbers such as 20240131 if they have a format.
-                accepted = {types.TEXT, *([trained] if trained in types.MOMENTS else types.MOMENTS)}
-                accepted |= {types.NUMBER} if self._date_format and trained not in types.MOMENTS else set()
-                trained = trained if trained in types.MOMENTS else types.DATE
-            elif trained:
-                accepted = set(types.NUMERIC) if trained in types.NUMERIC else {trained}
-            elif column.categories is not None:
-                accepted = set(types.READABLE) if column.literal else {types.TEXT, types.BOOLEAN}
-                trained = types.TEXT
-            else:
-                # A model that records no types may have taken these from durations, or from a sheet's text.
-                accepted = {*types.NUMERIC, types.DURATION, *([] if self.marks_empty_cells else [types.TEXT])}
-                trained = types.NUMBER
+        features = dict(zip(self._trained, self._choice.features, strict=True))
+        for name, k in (amounts | features).items():
+            column = self._trained.get(name, Column(name))
+            trained, accepted = types.accepted(like, column, bool(self._date_format), self.format == "csv")
             own = self._header.types.get(self._header.names[k])
             if own is not None and own not in accepted:
                 cause = f"column {quoted(name)} holds {own} here, but {trained} in the training data"
@@ -254,7 +251,7 @@ class TabularReader(Reader):
             if len(forms) == 1:
                 named = () if self.spec.dates else (("dates", name),)  # A format needs some column named.
                 cause = cause._replace(fix=(*named, ("date_format", str(forms[0]))))
-            elif forms:  # The user asked for these dates, so do not advise dropping them.
+            elif forms:
                 either = " or ".join(spell("date_format", form) for form in forms)
                 cause = cause._replace(text=f"{cause.text}; it may be {either}")
             elif kind in ("row", "cell"):
@@ -265,7 +262,7 @@ class TabularReader(Reader):
                 )
                 if len(flaw.lines) <= few and (kind == "row" or len(flaw.lines) < rows):
                     cause = cause._replace(skip=tuple(flaw.lines))
-                elif name in self._places:
+                elif name in self._places and name not in self._dated:  # The user wants those dates.
                     cause = cause._replace(fix=(("drop_columns", name),))
             found.append(cause)
         found += [Cause(path, 0, *why) for why in unfit.values()]

@@ -13,7 +13,8 @@ from typing import Any
 from dpdm_mpi.data.readers import column_types as types
 from dpdm_mpi.data.readers import columns, stream
 from dpdm_mpi.data.readers.base import Batch, Span
-from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean
+from dpdm_mpi.data.readers.categories import are_too_many
+from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean, marks_that_fit
 from dpdm_mpi.data.readers.table import TableReader
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
@@ -128,17 +129,20 @@ def _unmerge(rows: list[list[Any]], ranges: list[Any], label: str | None) -> Non
             right = left
         for row in rows[top : bottom + 1]:
             row[left : right + 1] = [value] * len(row[left : right + 1])
+    header = next((k for k, row in enumerate(rows[:_TOP_ROWS]) if label in row), None)
     for (top, left), (bottom, _) in ranges:  # In a header of several rows, the last one names the columns.
-        if label and bottom < len(rows) and rows[top][left : left + 1] == [label]:
+        if top == header and bottom < len(rows) and rows[top][left : left + 1] == [label]:
             rows[top:bottom] = [[""] * len(row) for row in rows[top:bottom]]
 
 
 def _type_of(column: tuple[Any, ...]) -> str | None:
     """Text if all cells are. A stray word, such as a unit or a footer, does not change another type."""
-    filled = (cell for cell in column if not isinstance(cell, str) or cell.strip() not in EMPTY_AMONG_NUMBERS)
+    filled = [cell for cell in column if not isinstance(cell, str) or cell.strip() not in EMPTY_AMONG_NUMBERS]
     found = Counter(_CELL_TYPES[type(cell)] for cell in filled)
     if found.keys() == {types.TEXT}:
-        return types.TEXT
+        # Exports often store amounts as text, which shows where there are too many for categories.
+        amounts = are_too_many(Counter(filled)) and all(marks_that_fit(clean(cell)) for cell in filled)
+        return None if amounts else types.TEXT
     return next(
         (own for own, count in found.items() if own != types.TEXT and 2 * count >= found.total()), None
     )
