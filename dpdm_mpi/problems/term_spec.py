@@ -67,11 +67,13 @@ class TermSpec(Options):
         return "l1" if self.l1 else "bounds" if self.bounds else "prox" if self.prox else ""
 
     def title(self) -> str:
-        plain = self.bounds and max(side.size for side in self.bounds) == 1
-        bounds = (
-            ", bounds {:g} to {:g}".format(*(side.item() for side in self.bounds)) if plain else ", bounds"
-        )
-        return f", l1 {self.l1:g}" * bool(self.l1) + bounds * bool(self.bounds) + ", a prox" * bool(self.prox)
+        """The end of the problem's one-line description."""
+        parts = [f"l1 {self.l1:g}"] if self.l1 else []
+        if self.bounds and max(side.size for side in self.bounds) == 1:
+            parts.append("bounds {:g} to {:g}".format(*(side.item() for side in self.bounds)))
+        elif self.bounds or self.prox:
+            parts.append("bounds" if self.bounds else "a prox")
+        return "".join(f", {part}" for part in parts)
 
     def record(self, dim: int = 0) -> dict[str, Any]:
         """What defines the term. A function shows only by what it makes of one vector of `dim` entries."""
@@ -95,6 +97,8 @@ class TermSpec(Options):
         for side, given in zip((low, high), self.bounds or (), strict=False):
             if given.size not in (1, weights.sum()):
                 cause = f"has {given.size} entries a side, but there are {weights.sum()} weights"
-                raise InputError(cause + " besides the intercept" * (not weights.all()), setting="bounds")
+                raise InputError(
+                    cause if weights.all() else f"{cause} besides the intercept", setting="bounds"
+                )
             side[weights] = given
         return Separable(np.where(weights, self.l1, 0.0), low, high)
