@@ -89,7 +89,9 @@ class Objective(ABC):
         """The likely rounding error in each entry of g = ∇f_i(x)."""
         moves = _NOISE_STEP * norm(x) * np.random.default_rng(0).standard_normal((4, self.dim))
         differences = [self.probe(x + move) + self.probe(x - move) - 2 * g for move in moves]
-        return np.sqrt(np.mean(np.square(differences), axis=0) / 2) + ROUNDING * np.abs(g)
+        # A second difference has 6 times the variance of one gradient. The margin is for so few samples, and
+        # for errors that a change of variables has made alike in all entries.
+        return np.sqrt(2 * np.mean(np.square(differences), axis=0)) + ROUNDING * np.abs(g)
 
     def separation(self, direction: Vector) -> Matrix:
         """(2, k): how fast the rows gain, and how fast they lose, along this direction and k − 1 others.
