@@ -1,16 +1,18 @@
 """A design for many fits with nearby solutions, which updates its last Hessian instead of forming another."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix, Vector
 from dpdm_mpi.problems.design import Design
 
 # A row's part of the Hessian is kept until the row's curvature has changed by this share. The Hessian is then
-# right to this share in every direction, and so is an error bound in its norm.
-CURVATURE_TOLERANCE = 0.1
+# right to this share in every direction. On a9a this took no more iterations than 0.1, and 0.5 took 8% more.
+CURVATURE_TOLERANCE = 0.2
 # An update subtracts, which loses as many digits as the curvatures have fallen since the Hessian was formed.
 _LARGEST_FALL = 1e4
 
@@ -27,6 +29,18 @@ class KeptDesign(Design):
 
     def sample(self, rows: NDArray[np.intp]) -> Any:
         return self._plain.sample(rows)
+
+    @cached_property
+    def _squares(self) -> Any:
+        """The squared entries of sparse rows, transposed. They share the rows' indices."""
+        X = self.X
+        return sp.csr_array((X.data**2, X.indices, X.indptr), X.shape, copy=not X.has_canonical_format).T
+
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        if self.implicit or not sp.issparse(self.X):
+            return self._plain.gram_diagonal(weights)
+        diagonal = self._squares @ weights
+        return np.append(diagonal, weights.sum()) if self.intercept else diagonal
 
     def gram(self, weights: Vector) -> Matrix:
         change = weights - self._weights

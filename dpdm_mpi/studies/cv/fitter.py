@@ -76,6 +76,9 @@ class Fitter:
         # A short fit may end before its monitor looks for signals.
         signalled = job.world.later(job.session.stop_request.signal, operator.or_)
         method = job.prepare(self._method)
+        # The method now has its warm start. The monitor must not see that, or it would first test whether the
+        # start is the solution, which costs a third of a short fit.
+        job.variables.problem = replace(job.problem, warm=False)
         outcome = job.drive(method, self._settings, Hooks())
         _keep_cost(job, outcome)
         if signalled.result() or outcome.reason.status == "interrupted":

@@ -25,10 +25,11 @@ from dpdm_mpi.problems.term_spec import TermSpec
 from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.cv_files import Curves, best_row, write_curves
 from dpdm_mpi.results.folder import RunFolder
+from dpdm_mpi.studies.compare import check_room
 from dpdm_mpi.studies.cv.fitter import Fitter, job_for
 from dpdm_mpi.studies.cv.folds import Split, split
 from dpdm_mpi.studies.cv.penalties import Setting, automatic_paths, fitting_order, stride
-from dpdm_mpi.studies.cv.request import AUTO, CVRequest
+from dpdm_mpi.studies.cv.request import AUTO, SITES, CVRequest
 from dpdm_mpi.studies.cv.verdict import edge_warnings, loss_table, table_lines
 from dpdm_mpi.textio import counted
 
@@ -55,7 +56,9 @@ def cross_validate(request: CVRequest, session: Session) -> Outcome:
     """Collective. Raises Interrupted if a signal comes before the final fit."""
     # A script's own signal handlers are left alone.
     stoppable = session.stop_request.while_solving if session.command is not None else nullcontext
-    with session.folder(request.output.overwrite) as folder:
+    with session.folder() as folder:
+        if folder:
+            session.world.from_root(partial(check_room, folder.path, [], request.output.overwrite))
         study = _Study(request, build_job(request.job, session))
         with stoppable():
             return study.run(folder)
@@ -75,8 +78,8 @@ class _Study:
         self._announce()
         l1, reg = self._penalties()
         order = fitting_order(l1, reg)
-        names = ", ".join(fold.name for fold in folds.folds[:2]) + ", ..." * (len(folds.folds) > 2)
-        self.listener.on_note("cv", f"{counted(len(order), 'setting')}; leaving out {names} in turn")
+        parts = counted(len(folds.folds), "site" if self.request.plan.folds == SITES else "fold")
+        self.listener.on_note("cv", f"{counted(len(order), 'setting')}; leaving out each of {parts} in turn")
         path = self._follow(self.problem, order, "all rows")
         losses = self._held_out_losses(folds, order, path)
 
