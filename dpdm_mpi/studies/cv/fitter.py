@@ -27,6 +27,9 @@ from dpdm_mpi.problems.term_spec import TermSpec
 # A scaling is found anew once the L2 penalty has changed by this factor, which bounds how much worse the
 # condition number can have become.
 _PENALTY_RANGE_OF_A_SCALING = 1e4
+# From a warm start, a Newton method needs news to cross the graph about three times. After this many
+# crossings it is stuck, and a cold start is the quicker way.
+_WARM_NEWTON_CROSSINGS = 20
 
 
 class Interrupted(Exception):
@@ -59,7 +62,7 @@ def job_for(job: Job, problem: DataProblem, start: Vector | None) -> Job:
         x0 = problem.from_original(start)
         x0 = problem.term.clip(x0) if isinstance(problem.term, Separable) else x0
         problem = replace(problem, x0=x0, warm=True)
-    variables = Variables(problem, job.topology, job.world, job.variables.memory)
+    variables = Variables(problem, job.topology, job.world, job.variables.memory, job.variables.precondition)
     return replace(job, problem=problem, variables=variables)
 
 
@@ -71,15 +74,28 @@ class Fitter:
         self._scaled: _Scaled | None = None
 
     def fit(self, reg: float, term: TermSpec, start: Vector | None) -> Fit:
-        """Collective. The result is the same on every rank."""
-        job = self._job_at(penalised(self._problem, reg, term), start)
+        """Collective. The result is the same on every rank.
+
+        A warm fit that fails is repeated as an ordinary one, from a cold start and with exact Hessians.
+        """
+        settings = self._settings
+        if start is not None and self._method.whole_newton:
+            enough = _WARM_NEWTON_CROSSINGS * (self._job.topology.diameter + 1)
+            settings = replace(settings, max_iter=min(settings.max_iter, enough))
+        first = self._attempt(self._job_at(penalised(self._problem, reg, term), start), settings)
+        if start is None or not first.failure:
+            return first
+        second = self._attempt(job_for(self._job, penalised(self._problem, reg, term), None), self._settings)
+        return second._replace(iterations=first.iterations + second.iterations)
+
+    def _attempt(self, job: Job, settings: RunSettings) -> Fit:
         # A short fit may end before its monitor looks for signals.
         signalled = job.world.later(job.session.stop_request.signal, operator.or_)
         method = job.prepare(self._method)
         # The method now has its warm start. The monitor must not see that, or it would first test whether the
         # start is the solution, which costs a third of a short fit.
         job.variables.problem = replace(job.problem, warm=False)
-        outcome = job.drive(method, self._settings, Hooks())
+        outcome = job.drive(method, settings, Hooks())
         _keep_cost(job, outcome)
         if signalled.result() or outcome.reason.status == "interrupted":
             raise Interrupted
