@@ -104,6 +104,14 @@ def test_a_grid_along_the_edges(comm, bounds):
     assert found.fit.summary["total"]["hops_estimated"] is False
 
 
+def test_a_first_order_method_with_a_preconditioner(comm):
+    X, y, _ = sample("ridge")
+    X = X * [1e3, 1, 1, 1]  # Without the preconditioner, this takes millions of iterations.
+    problem = loaded(comm, X, y, problem="ridge", intercept=True)
+    found = dpdm_mpi.cross_validate(problem, reg=[10, 1], folds=2, method="nids", precondition=True)
+    assert_as_sklearn(found, "ridge", X, y, np.ones(ROWS), np.arange(ROWS) % 2)
+
+
 def test_an_exposure(comm):
     X, y, w = sample("poisson")
     found = dpdm_mpi.cross_validate(

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.variables import Variables
+from dpdm_mpi.comm.collectives import Pending
 from dpdm_mpi.comm.cost import Phase
 from dpdm_mpi.errors import spell
 from dpdm_mpi.job.job import Job
@@ -90,7 +91,7 @@ class Fitter:
 
     def _attempt(self, job: Job, settings: RunSettings) -> Fit:
         # A short fit may end before its monitor looks for signals.
-        signalled = job.world.later(job.session.stop_request.signal, operator.or_)
+        signalled: Pending[int] = job.world.later(job.session.stop_request.signal, operator.or_)
         method = job.prepare(self._method)
         # The method now has its warm start. The monitor must not see that, or it would first test whether the
         # start is the solution, which costs a third of a short fit.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpdm_mpi.arrays import Vector
-from dpdm_mpi.comm.collectives import Collectives
+from dpdm_mpi.comm.collectives import Collectives, Pending
 from dpdm_mpi.methods.base import three_digits
 from dpdm_mpi.problems.from_data import DataProblem
 
@@ -39,7 +39,7 @@ def automatic_paths(
     curvatures = f.family.curvatures(f.predictor(null), f.targets)
     weights = f.weight * (curvatures.mean(axis=1) if f.copies > 1 else curvatures)
     own = [design.gram_diagonal(weights), design.transposed_times(weights)]
-    summed_gradient = world.later(f.gradient(null), np.add)
+    summed_gradient: Pending[Vector] = world.later(f.gradient(null), np.add)
     squares, sums = world.sum(own)
     by_column = squares - sums**2 / sums[-1] if design.intercept else squares
     by_column = by_column[: design.width][(by_column > _CONSTANT_COLUMN * squares)[: design.width]]
