@@ -34,7 +34,7 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     if not (done := outcome.solution):
         return display.exit_code(False, False)
     assert done.folder and done.summary.study
-    printer.say(display.summary_lines(done.summary))
+    printer.on_result(done)
     study = done.summary.study["cross_validation"]
     earlier = f"{counted(study['fits'], 'earlier fit')} of {counted(study['iterations'], 'iteration')} in all"
     printer.on_note("note", f"the total includes {earlier}; the other lines describe the final fit")

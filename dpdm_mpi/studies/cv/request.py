@@ -11,7 +11,7 @@ from dpdm_mpi.job.request import Request
 from dpdm_mpi.loop.settings import CHECKPOINTING
 from dpdm_mpi.options import Options, number, option
 
-NOT_FOR_CV = (*CHECKPOINTING, "resume")
+NOT_FOR_CV = (*CHECKPOINTING, "resume", "standard_errors", "base_level")
 AUTO = "auto"
 SITES = "sites"
 _PATH_LENGTH = 20
