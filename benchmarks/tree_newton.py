@@ -6,6 +6,7 @@ Only `large` needs an idle machine. The other sections count messages or CPU sec
 """
 
 import bz2
+import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,7 +35,7 @@ from dpdm_mpi.problems.regression import linear_model
 
 METHODS = ("tree-newton", "dpdm-edge")
 PARTITIONS = ("round-robin", "by-label")
-MOST_ROUNDS = 2000
+MOST_ROUNDS = 1000
 
 
 def _megabytes(spending: dict[str, Any]) -> str:
@@ -116,7 +117,9 @@ def _in_one_process(method: str, nodes: Sequence[Objective], graph: Topology, z:
     began = process_time()
     nbytes = run(make_method(method, {}), nodes, graph, done)
     count = len(errors) if errors[-1] <= 1e-10 else f"over {MOST_ROUNDS}"
-    return [count, nbytes / 1e6, (process_time() - began) / graph.size]
+    found = [count, nbytes / 1e6, (process_time() - began) / graph.size]
+    print(method, graph.name, f"p = {len(z)}", *found, file=sys.stderr)
+    return found
 
 
 def thousand(data: Path) -> None:
@@ -131,8 +134,8 @@ def thousand(data: Path) -> None:
 
 
 def _random_rows(p: int, kind: str) -> tuple[Any, np.ndarray]:
-    """8,000 rows, which are dense and correlated, or have 20 entries in columns of uneven frequency."""
-    rng, count = np.random.default_rng(p), 8000
+    """4,000 rows, which are dense and correlated, or have 20 entries in columns of uneven frequency."""
+    rng, count = np.random.default_rng(p), 4000
     if kind == "sparse":
         frequency = 1 / np.arange(5, p + 5)
         columns = rng.choice(p, 20 * count, p=frequency / frequency.sum())

@@ -29,7 +29,7 @@ P = ParamSpec("P")
 class Largest(float):
     """A part of which rank 0 wants the largest over the nodes, and not the sum."""
 
-    def _add_parts__(self, other: float) -> "Largest":
+    def __add__(self, other: float) -> "Largest":
         return Largest(max(self, other))
 
 

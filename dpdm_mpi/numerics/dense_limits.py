@@ -1,12 +1,9 @@
 """The largest problems on which each kind of work uses whole p×p matrices.
 
 A dense matrix takes p² numbers to store or send, and p³/3 operations to factorise. The limits differ because
-the work differs in how often it pays those costs, and in how good its matrix-free alternative is.
+the work differs in how often it pays those costs, and in how good its matrix-free alternative is. DPDM has no
+limit but memory: it never factorises its matrix, and a limited-memory one can diverge.
 """
-
-# DPDM's inverse BFGS matrix is never factorised. Past this p, its p² operations in every iteration cost more
-# time than its better directions save over a limited-memory matrix.
-DPDM_INVERSE = 5000
 
 # dpdm-edge updates a matrix for each neighbour in every iteration, and factorises one every few iterations.
 # Past this p, or this many entries in the matrices of a node and its neighbours, limited memory is quicker.

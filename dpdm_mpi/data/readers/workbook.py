@@ -26,7 +26,7 @@ _CELL_TYPES = {
     str: types.TEXT,
     int: types.NUMBER,
     float: types.NUMBER,
-    bool: types.BOOLEAN,
+    bool: None,  # TRUE and FALSE are categories, as in a CSV file, and stored fits rely on that.
     datetime.date: types.DATE,
     datetime.datetime: types.DATE,
     datetime.time: types.TIME,
