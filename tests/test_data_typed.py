@@ -269,10 +269,10 @@ def test_a_random_table_gives_one_model_and_the_same_predictions_in_every_format
     fits, files = {}, {}
     for seed in seeds:
         table = random_table(seed)
-        files[seed] = [write(f"{seed}{suffix}", by=["site"], **table) for suffix in (".parquet", "", ".xlsx")]
-        # A text file declares nothing, so it has booleans as 0 and 1, and flags name its codes and dates.
+        files[seed] = [write(f"{seed}{suffix}", by=["site"], **table) for suffix in (".parquet", "")]
+        # Only Parquet's booleans are numbers. Flags name the codes and dates of a text file.
         plain = {name: [int(v) if isinstance(v, bool) else v for v in own] for name, own in table.items()}
-        files[seed].append(write(f"{seed}.csv", **plain))
+        files[seed] += [write(f"{seed}{suffix}", **plain) for suffix in (".xlsx", ".csv")]
         told = [f"--dates {name}" for name in ("day", "moment", "clock") if name in table]
         told += ["--categorical code"] * ("code" in table) + ["--categorical y"] * (seed % 2)
         for path in files[seed]:

@@ -15,7 +15,7 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.summed_hessian import DenseHessian, SummedHessian
 from dpdm_mpi.central.summed_objective import SummedObjective
 from dpdm_mpi.numerics.differences import SAFE_STEP
-from dpdm_mpi.problems.scaling import ROUNDING
+from dpdm_mpi.problems.scaling import ROUNDING, Scaling
 
 # The change of curvature along the step, on a log scale, up to which the Hessian is trusted without a test.
 _TRUSTED_CHANGE = 0.1
@@ -97,6 +97,22 @@ def error_bound(
     distance += distance_noise + scaling.norm(4 * ROUNDING * np.abs(x))
     step += step_noise + math.sqrt(hessian.model.diagonal.dot(scaling.rounding(solution) ** 2))
     return Bound(distance, relative_error(step, size), step, reach)
+
+
+def bound_by_penalty(objective: SummedObjective, x: Vector, scaling: Scaling) -> Bound:
+    """A bound that needs no Hessian, if a penalty gives every variable a least curvature.
+
+    It is looser than `error_bound` by up to the condition number.
+    """
+    g, noise, floor, rate = objective.gradient_and_floor(x)
+    if not floor.all():
+        return Bound()
+    weights = floor**-0.5
+    # This bounds the error in the norm of the mean Hessian between x and z*, which is above the floor.
+    step = float(norm(weights * g) + _NOISE_MARGIN * norm(weights * np.sqrt(noise)))
+    distance = scaling.norm(weights) * step + scaling.norm(4 * ROUNDING * np.abs(x))
+    in_hessian = step * float(np.exp(rate * weights.max() * step))
+    return Bound(distance, relative_error(in_hessian, float(norm(x / weights))))
 
 
 def relative_error(error: float, size: float) -> float:

@@ -60,6 +60,9 @@ class LocalPart:
         g = self._f.probe(x)
         return g, self._f.gradient_noise(x, g) ** 2 if np.isfinite(g).all() else np.zeros_like(g)
 
+    def gradient_and_floor(self, x: Vector) -> tuple[Vector, Vector, Vector, Largest]:
+        return *self.noisy_gradient(x), self._f.curvature_floor(), Largest(self._f.curvature_rate())
+
     def linearize(self, x: Vector, dense: bool, rough: bool) -> tuple[Any, ...]:
         f = self._f
         g, noise = (f.probe(x), np.zeros_like(x)) if rough else self.noisy_gradient(x)
@@ -147,6 +150,10 @@ class SummedObjective:
     def noisy_gradient(self, x: Vector) -> tuple[Vector, Vector]:
         """∇f(x), and the squares of its likely rounding errors."""
         return self._sum(LocalPart.noisy_gradient, x)
+
+    def gradient_and_floor(self, x: Vector) -> tuple[Vector, Vector, Vector, Largest]:
+        """The `gradient`, `noise`, `floor` and `curvature_rate` of a `Linearization`."""
+        return self._sum(LocalPart.gradient_and_floor, x)
 
     def linearize(self, x: Vector, dense: bool, rough: bool = False) -> Linearization:
         """This also fixes the point of `product` and `split`. A `rough` result is unfit for a bound."""

@@ -74,7 +74,7 @@ def load_like(path: str, spec: DataSpec, schema: Schema, world: Collectives, tar
 
 
 def _load(spec: DataSpec, world: Collectives, target: Target, like: Schema | None) -> Shard:
-    expand = "{rank}" not in spec.path and not world.along_edges
+    expand = spec.path.endswith((".bz2", ".xz")) and "{rank}" not in spec.path and not world.along_edges
     with host_copy(spec.path, world) if expand else nullcontext() as copy:
         path = spec.path.replace("{rank}", str(world.rank))
         return _Loading(spec, world, target, partial(open_reader, path, spec, like, copy)).shard()

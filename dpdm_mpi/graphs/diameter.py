@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpdm_mpi.graphs.graph import Graph, distances, from_pairs
+from dpdm_mpi.graphs.graph import MOST_TABULATED_NODES, Graph, from_pairs
 
 # No known algorithm finds every graph's diameter in linear time, so the search is limited to this many
 # batches of up to 16 sources.
@@ -26,9 +26,12 @@ def diameter_bounds(graph: Graph) -> tuple[int, int]:
 
     The bounds are equal unless the graph is large and long, and most nodes have about the same eccentricity.
     """
+    if graph.size <= MOST_TABULATED_NODES:
+        longest = int(graph.distances(slice(None)).max())
+        return longest, longest
     adjacency = graph.adjacency()
     if _is_vertex_transitive(graph):
-        longest = int(distances(adjacency, 0).max())
+        longest = int(graph.distances(0).max())
         return longest, longest
     # `lower` and `upper` bound each node's eccentricity. A search from a central node lowers the upper
     # bounds, and a search from a remote node raises `longest`.
@@ -39,7 +42,7 @@ def diameter_bounds(graph: Graph) -> tuple[int, int]:
     for done in range(1, _MAX_BATCHES + 1):
         central = candidates[np.argsort(lower[candidates])[:4]]
         remote = candidates[np.argsort(upper[candidates])[-4:]]
-        found = distances(adjacency, np.unique([*central, *remote, *candidates[:: len(candidates) // 8 + 1]]))
+        found = graph.distances(np.unique([*central, *remote, *candidates[:: len(candidates) // 8 + 1]]))
         eccentricity = found.max(axis=1, keepdims=True)
         longest = max(longest, int(eccentricity.max()))
         lower = np.maximum(lower, np.maximum(found, eccentricity - found).max(axis=0))

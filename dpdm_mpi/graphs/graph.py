@@ -11,6 +11,8 @@ from dpdm_mpi.errors import InputError
 
 # The size is limited because every rank holds the whole graph, and a summary with an entry for each rank.
 MAX_NODES = 16_384
+# Up to this size a table of all distances takes a millisecond, and importing SciPy's graph routines takes 40.
+MOST_TABULATED_NODES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Graph:
 
     def unreachable(self) -> list[int]:
         """Return the nodes outside the largest connected component, so none if the graph is connected."""
+        if self.size <= MOST_TABULATED_NODES and np.isfinite(self._distance_table).all():
+            return []
         from scipy.sparse.csgraph import connected_components
 
         _, component = connected_components(self.upper_triangle(), directed=False)
@@ -52,17 +56,33 @@ class Graph:
         upper = self.upper_triangle(values)
         return upper + upper.T
 
+    def dense_adjacency(self, values: ArrayLike = 1.0) -> NDArray[np.float64]:
+        matrix = np.zeros((self.size, self.size))
+        i, j = self.edges.T
+        matrix[i, j] = matrix[j, i] = values
+        return matrix
 
-def distances(adjacency: Any, sources: Any) -> NDArray[np.int64]:
-    """Return the number of hops from each source to every node of a connected graph."""
-    from scipy.sparse.csgraph import dijkstra
+    def distances(self, sources: Any) -> NDArray[np.int64]:
+        """Return the number of hops from each source to every node of a connected graph."""
+        if self.size <= MOST_TABULATED_NODES:
+            return self._distance_table[sources].astype(np.int64)
+        from scipy.sparse.csgraph import dijkstra
 
-    return dijkstra(adjacency, indices=sources).astype(np.int64)
+        return dijkstra(self.adjacency(), indices=sources).astype(np.int64)
+
+    @property
+    def _distance_table(self) -> NDArray[np.float64]:
+        """By Floyd and Warshall's method."""
+        table = np.where(self.dense_adjacency(), 1.0, np.inf)
+        np.fill_diagonal(table, 0)
+        for through in table:
+            np.minimum(table, through[:, None] + through, out=table)
+        return table
 
 
 def levels(graph: Graph) -> tuple[int, ...]:
     """Return each node's distance from node 0, in a connected graph."""
-    return tuple(distances(graph.adjacency(), 0).tolist())
+    return tuple(graph.distances(0).tolist())
 
 
 def from_pairs(size: int, pairs: ArrayLike, labels: Sequence[str] = (), notes: Iterable[str] = ()) -> Graph:

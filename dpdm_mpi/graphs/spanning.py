@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dpdm_mpi.graphs.graph import Graph, distances, from_pairs
+from dpdm_mpi.graphs.graph import Graph, from_pairs
 
 # The centre is usually found in a few tries. On graphs such as rings, where every node is as good, only the
 # proof would take more.
@@ -38,17 +38,16 @@ def _centre(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     Each try takes the candidate that is closest to all the remote nodes found so far, and adds the node that
     is furthest from it. It is the centre if that node is no further than those were.
     """
-    adjacency = graph.adjacency()
     candidates = np.vstack([np.arange(graph.size).repeat(2).reshape(-1, 2), graph.edges])
     on_edge = candidates[:, 0] != candidates[:, 1]
     at_least = on_edge.astype(np.int64)  # Of the diameter of the tree from each candidate.
     tried = []
     for _ in range(_MOST_TRIES):
         best = at_least.argmin()
-        level = distances(adjacency, candidates[best]).min(axis=0)
+        level = graph.distances(candidates[best]).min(axis=0)
         tried.append((2 * level.max() + on_edge[best], candidates[best], level))
         if min(diameter for diameter, _, _ in tried) <= at_least[best]:
             break
-        remote = distances(adjacency, int(level.argmax()))
+        remote = graph.distances(int(level.argmax()))
         at_least = np.maximum(at_least, 2 * remote[candidates].min(axis=1) + on_edge)
     return min(tried, key=lambda found: found[0])[1:]

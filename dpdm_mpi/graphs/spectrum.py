@@ -27,7 +27,7 @@ def spectrum(graph: Graph, edge_weights: Vector) -> tuple[float, float]:
         return 1.0, 1.0
     if graph.size > MOST_DENSE_NODES:
         return sparse_spectrum(graph, edge_weights)
-    Z = graph.adjacency(-edge_weights).toarray()
+    Z = graph.dense_adjacency(-edge_weights)
     np.fill_diagonal(Z, -Z.sum(axis=1))
     values = np.linalg.eigvalsh(Z)
     return float(values[1]), float(values[-1])

@@ -49,7 +49,7 @@ class Topology(Graph):
 
     def matrix(self) -> Matrix:
         """Return W as a dense matrix."""
-        return self.adjacency(self.edge_weights).toarray() + np.diag(self.self_weights)
+        return self.dense_adjacency(self.edge_weights) + np.diag(self.self_weights)
 
     def record(self) -> dict[str, Any]:
         """Return everything that is needed to rebuild the topology, as JSON values."""

@@ -134,7 +134,7 @@ class _Loop:
             hooks.on_rows,
             hooks.callback is not None,
             task.started,
-            method.whole_newton,
+            method,
         )
         world.confirm()
         self.net = network.on(task.topology).exchange(world, network.exchange, method.centralized)

@@ -8,13 +8,14 @@ from numpy.linalg import norm
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.central.diagnosis import Diagnosis, diagnose
-from dpdm_mpi.central.error_bound import Bound, error_bound
+from dpdm_mpi.central.error_bound import Bound, bound_by_penalty, error_bound
 from dpdm_mpi.central.nonsmooth import Snapped, nonsmooth_bound, snap
 from dpdm_mpi.central.own_points import AtOwnPoints
 from dpdm_mpi.central.reference import Reference
 from dpdm_mpi.central.summed_hessian import DenseHessian, SummedHessian, hessian_at
 from dpdm_mpi.central.summed_objective import SummedObjective
-from dpdm_mpi.loop.stopping import GUARANTEE, Errors
+from dpdm_mpi.loop.stopping import BOUND_SLACK, GUARANTEE, Errors
+from dpdm_mpi.methods.base import Method
 from dpdm_mpi.numerics.terms import Term
 from dpdm_mpi.problems.scaling import Scaling
 
@@ -32,10 +33,7 @@ class Observed:
 
 
 class Examiner:
-    """`floor` is a diagonal that the Hessian is above, in the problem's variables.
-
-    With `dense`, Hessians are summed as matrices at any p.
-    """
+    """`floor` is a diagonal that the Hessian is above, in the problem's variables."""
 
     def __init__(
         self,
@@ -45,13 +43,15 @@ class Examiner:
         tol: float,
         floor: Vector,
         term: Term | None,
-        dense: bool,
+        method: Method,
     ) -> None:
         self._objective, self._scaling, self._term = objective, scaling, term
         self._reference, self._tol, self._floor = reference, tol, floor
         self._hessian: SummedHessian | None = None
         self._snapped: Snapped | None = None
-        self._singular, self._dense = False, dense
+        self._singular, self._dense = False, method.whole_newton
+        # A method that takes the problem's own variables converges only where those are well conditioned.
+        self._try_penalty = not method.takes_scaling and floor.all()
         self._offered: AtOwnPoints | None = None
         self.exact = reference.z is not None
         self.x = np.zeros_like(floor)
@@ -118,6 +118,11 @@ class Examiner:
         return Errors(relative, in_hessian, unique=not bound.singular)
 
     def _smooth_bound(self, x: Vector, tight: bool) -> Bound:
+        if self._try_penalty and not (tight or self.exact):
+            bound = bound_by_penalty(self._objective, x, self._scaling)
+            relative = bound.distance / (float(norm(self._scaling.to_problem(x))) + 1)
+            if max(relative / BOUND_SLACK, bound.hessian / GUARANTEE) <= self._tol / 2:
+                return bound
         point = self._observed.expansion_point
         if point is None or not norm(x - point) <= _SAME_HESSIAN * norm(x):
             point = self._observed.expansion_point = x

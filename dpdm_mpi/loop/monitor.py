@@ -25,6 +25,7 @@ from dpdm_mpi.loop.batches import Batch, Recorder, history_rows
 from dpdm_mpi.loop.examiner import Examiner, Observed
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.loop.stopping import Errors, Reason, StoppingRule
+from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.scaling import Scaling
 from dpdm_mpi.results.history import Row
 
@@ -61,7 +62,7 @@ class Monitor:
         on_rows: Callable[[Sequence[Row]], None],
         lockstep: bool,
         started: float,
-        whole_newton: bool,
+        method: Method,
     ) -> None:
         """With `lockstep` every iteration is followed by a pause."""
         world, problem = variables.world, variables.problem
@@ -75,9 +76,9 @@ class Monitor:
             z = scaling.from_problem(z) if reference.scaled is None else reference.scaled
         self.recorder = Recorder(self.view, z, keep_iterates=not world.along_edges)
         floor = world.size * problem.objective.curvature_floor()
-        self._examiner = Examiner(self._summed, scaling, reference, settings.tol, floor, term, whole_newton)
-        self._f, self._whole_newton = f, whole_newton
-        self._linearizes = whole_newton and z is None and term is None and AtOwnPoints.possible(f)
+        self._examiner = Examiner(self._summed, scaling, reference, settings.tol, floor, term, method)
+        self._f, self._whole_newton = f, method.whole_newton
+        self._linearizes = method.whole_newton and z is None and term is None and AtOwnPoints.possible(f)
         self._expected = scaling.length + float(norm(self.view.in_scaled(start.x0)))
         self._longest = max(8, min(_BATCH_ROWS, _BATCH_ENTRIES // dim))
         self._started, self._warm = started, problem.warm

@@ -15,7 +15,7 @@ from dpdm_mpi.central.diagnosis import Diagnosis
 GUARANTEE = 100  # A converged run has both errors within this factor of the tolerance.
 # Without z*, the run stops when the error bound is below this times the tolerance. Checking again for one
 # more digit would cost more communication than it is worth.
-_BOUND_SLACK = 10
+BOUND_SLACK = 10
 # Limits on the iterate's size, over the size that is expected. It can be vast while H is still the identity,
 # and then fall. So only the first limit cuts a run off, and the second judges a run that has ended.
 _DIVERGING, _DIVERGED = 1e40, 1e12
@@ -138,7 +138,7 @@ class StoppingRule:
         """
         trend = self._quick_trend(lag or _QUICK_WINDOW) if quick else self._trend(_RATE_WINDOW)
         factor = 1.0 if evidence.exact else trend.error_per_move() * math.exp(-trend.rate if quick else 0)
-        slack = 1 if evidence.exact else _BOUND_SLACK
+        slack = 1 if evidence.exact else BOUND_SLACK
         close = self.indicator * factor * self.bound_ratio <= tol * (1 + slack) / 2 and k >= self.next_bound
         due = self.diverged() or bool(tol and (close or self._stuck(k) or k >= self.diagnose_at))
         paused = self.pause or not lag

@@ -107,27 +107,33 @@ class Design:
         parts = _scaled_columns(self.X, scale), np.tile(ones, (self.count, 1)), mixed
         return Design(sp.hstack([*map(sp.csr_array, parts)], "csr")[:, order])
 
-    def _blocks(self) -> Iterator[tuple[slice, Any]]:
-        """The stored rows a block at a time, for work that would otherwise hold the data twice."""
-        stride = max(1, self.count * _BLOCK_ENTRIES // (8 * self.X.size + 1))  # A sparse size counts entries.
-        for first in range(0, self.count, stride):
-            yield slice(first, first + stride), self.X[first : first + stride]
+    def _blocks(self, entrywise: Callable[[Any], Any]) -> Iterator[tuple[slice, Any]]:
+        """A function of the stored entries that keeps 0 as 0. In blocks, so as not to hold the data twice."""
+        X = self.X
+        stride = max(1, self.count * _BLOCK_ENTRIES // (2 * X.size + 1))  # A sparse size counts entries.
+        for rows in (slice(first, first + stride) for first in range(0, self.count, stride)):
+            if sp.issparse(X):
+                starts = X.indptr[rows.start : rows.stop + 1]
+                entries = slice(starts[0], starts[-1])
+                parts = entrywise(X.data[entries]), X.indices[entries], starts - starts[0]
+                yield rows, sp.csr_array(parts, (len(starts) - 1, self.width))
+            else:
+                yield rows, entrywise(X[rows])
 
     def _column_sums(self, weights: Vector, entrywise: Callable[[Any], Any]) -> Vector:
-        """The weighted sum of each stored column, after a function of the entries that keeps 0 as 0."""
-        return sum(
-            (entrywise(block).T @ weights[rows] for rows, block in self._blocks()), np.zeros(self.width)
-        )
+        """The weighted sum of each stored column, after a function of its entries."""
+        return sum((block.T @ weights[rows] for rows, block in self._blocks(entrywise)), np.zeros(self.width))
 
     def nonzeros(self, weights: Vector) -> Vector:
         """For each column, the total weight of the rows in which it is not zero."""
-        stored = self._column_sums(weights, lambda block: block != 0)
+        stored = self._column_sums(weights, lambda entries: 1.0 * (entries != 0))
         return np.append(stored, weights.sum()) if self.intercept else stored
 
     @cached_property
     def longest_row(self) -> float:
         """An upper bound on a row's length."""
-        square = max((_squared(block).sum(axis=1).max() for _, block in self._blocks()), default=0.0)
+        ones = np.ones(self.width)
+        square = max(((block @ ones).max() for _, block in self._blocks(np.square)), default=0.0)
         return float(np.sqrt(square + self.intercept) + np.linalg.norm(self._shift))
 
     def times(self, z: Vector) -> Matrix:
@@ -171,7 +177,7 @@ class Design:
 
     def gram_diagonal(self, weights: Vector) -> Vector:
         """The diagonal of `gram`, for about the cost of one product."""
-        diagonal = self._column_sums(weights, _squared)
+        diagonal = self._column_sums(weights, np.square)
         if not self.intercept:
             return diagonal
         diagonal += self._shift * (self._shift * weights.sum() - 2 * (self._XT @ weights))
@@ -185,10 +191,6 @@ class Design:
     def from_original(self, w: Vector) -> Vector:
         z = w[: self.width] * self.scale
         return np.append(z, w[-1] + self.mean.dot(w[:-1])) if self.intercept else z
-
-
-def _squared(X: Any) -> Any:
-    return X.power(2) if sp.issparse(X) else X * X
 
 
 def _scaled_columns(X: Any, scale: Vector) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Scaling:
         firsts = range(0, len(self.scale), len(self.scale) // self.copies)
         return [first + k for first in firsts for k in self.dependent]
 
-    @property
+    @cached_property
     def identity(self) -> bool:
         return (
             not len(self.block)

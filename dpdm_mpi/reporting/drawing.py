@@ -10,7 +10,6 @@ import numpy as np
 
 from dpdm_mpi.arrays import Matrix
 from dpdm_mpi.errors import InputError
-from dpdm_mpi.graphs.graph import distances
 from dpdm_mpi.graphs.topology import Topology
 
 if TYPE_CHECKING:
@@ -136,11 +135,10 @@ def layout(topology: Topology) -> Matrix:
 
 def _mds_layout(topology: Topology) -> Matrix:
     """Place the nodes by multidimensional scaling (MDS) of their distances from a few far-apart pivots."""
-    adjacency = topology.adjacency()
     nearest = np.array(topology.levels)  # Each node's distance from the nearest pivot so far.
     rows = []
     for _ in range(_MDS_PIVOTS):
-        rows.append(distances(adjacency, nearest.argmax()))
+        rows.append(topology.distances(nearest.argmax()))
         nearest = np.minimum(nearest, rows[-1])
     squares = np.square(rows, dtype=np.float64).T
     squares -= squares.mean(axis=0)

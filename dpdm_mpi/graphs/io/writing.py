@@ -35,7 +35,7 @@ def _adjacency(graph: Graph) -> tuple[str, str]:
         raise InputError(
             f"a matrix of {graph.size} rows would be too large to read back; save as .edges or .mtx"
         )
-    rows = graph.adjacency().astype(int).toarray().tolist()
+    rows = graph.dense_adjacency().astype(int).tolist()
     if graph.labels:
         for label in graph.labels:
             if label.startswith(("=", "+", "-", "@")) and not is_number(label):
