@@ -20,3 +20,31 @@ for _ in range(200):
     risk = hours / 8000 + (temperature - 65) / 6 + (model == "C") - 3.5
     lines.append(f"{hours},{temperature},{model},{'yes' if risk + rng.logistic() > 0 else 'no'}")
 (HERE / "pumps.csv").write_text("\n".join(lines) + "\n")
+
+# Three water works that log their own pumps. They differ in size and in how warm their pumps run.
+MODEL_RISK = {"A": 0.0, "B": 0.1, "C": 1.0}
+FEATURES = "pump,hours,temperature,vibration,pressure,humidity,model"
+
+
+def random_pump(name: str, usual_temperature: float) -> tuple[str, bool]:
+    """Return a pump's row of features and whether it failed. Pressure and humidity have no effect."""
+    hours = rng.randint(100, 40_000)
+    temperature = round(rng.normal(usual_temperature, 7), 1)
+    vibration = round(rng.lognormal(1, 0.4), 2)
+    pressure = round(rng.normal(4, 0.6), 2)
+    humidity = rng.randint(30, 90)
+    model = rng.choice(list(MODEL_RISK))
+    risk = hours / 12_000 + (temperature - 65) / 10 + vibration / 2 + MODEL_RISK[model] - 4.8
+    row = f"{name},{hours},{temperature},{vibration},{pressure},{humidity},{model}"
+    return row, risk + rng.logistic() > 0
+
+
+for site, (count, usual_temperature) in enumerate([(240, 62), (150, 66), (90, 71)]):
+    lines = [f"{FEATURES},failed"]
+    for number in range(1, count + 1):
+        row, failed = random_pump(f"S{site}-{number:03}", usual_temperature)
+        lines.append(f"{row},{'yes' if failed else 'no'}")
+    (HERE / f"site{site}.csv").write_text("\n".join(lines) + "\n")
+
+lines = [FEATURES] + [random_pump(f"N-{number:03}", 66)[0] for number in range(1, 21)]
+(HERE / "new-pumps.csv").write_text("\n".join(lines) + "\n")
