@@ -40,9 +40,32 @@ def test_the_bare_command_runs_the_papers_dpdm(tmp_path):
 
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_the_bare_command_derives_its_steps_on_other_sizes(tmp_path, ranks):
-    done = dpdm(ranks, "--out", tmp_path)
+    done = dpdm(ranks, "--verbose", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert "derived: alpha" in done.stdout and summary(tmp_path)["method"] == "dpdm"
+
+
+def test_the_verdict_comes_before_the_costs_and_details_need_verbose(tmp_path):
+    flags = "--dim 12 --cond 10 --method dpdm"
+    done = batch(
+        2,
+        tmp_path,
+        plain=f"{flags} --out a",
+        verbose=f"{flags} --verbose --out b",
+        given=f"{flags} --reference a/solution.npy --emulate-latency 1us --out c",
+    )
+    plain = done["plain"].out
+    labels = [label for label in re.findall(r"^\w+", plain, re.M) if label not in ("note", "progress")]
+    assert labels == ["method", "objective", "graph", "status", "cost", "traffic", "time", "results"]
+    found = summary(tmp_path / "a")
+    assert f"converged in {found['iterations']} iterations" in plain
+    assert re.search(
+        rf"method +{found['total']['method']['hops']} .*\n +whole job +{found['total']['hops']} ", plain
+    )
+    for detail in ("derived: alpha", "kappa_g", "\nranks ", "\nreference ", "was slowest"):
+        assert detail in done["verbose"].out and detail not in plain
+    assert found["total"]["collectives"] == summary(tmp_path / "b")["total"]["collectives"]
+    assert "\nreference  a/solution.npy" in done["given"].out and "of emulated links" in done["given"].out
 
 
 def test_a_result_is_replaced_only_when_asked(tmp_path):
@@ -58,7 +81,7 @@ def test_a_result_is_replaced_only_when_asked(tmp_path):
 
 def test_divergence_ends_with_advice(tmp_path):
     done = dpdm(3, *SMALL, "--alpha", 50, "--beta", 5, "--out", tmp_path)
-    assert done.returncode == 3 and "dpdm-edge" in done.stdout and "Warning" not in done.stderr
+    assert done.returncode == 3 and "--method tree-newton" in done.stdout and "Warning" not in done.stderr
     assert summary(tmp_path)["status"] == "diverged"
 
 
@@ -178,7 +201,7 @@ def test_importing_the_package_starts_neither_mpi_nor_numpy():
 
 
 def test_help_is_printed_once():
-    done = dpdm(2, "--help")
+    done = dpdm(2, "--help-all")
     assert done.returncode == 0 and done.stdout.count("usage:") == 1 and "--freeze-ratio" in done.stdout
 
 

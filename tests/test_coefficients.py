@@ -94,7 +94,7 @@ def test_a_fit_that_did_not_converge_has_no_errors(folder, runs):
 
 def test_coefficients_and_scores_come_first_and_many_are_cut_to_the_largest(runs):
     out = runs["wide"].out
-    assert out.index("\nfit ") < out.index("\ntrain ") < out.index("\nstatus ")
+    assert out.index("\nstatus ") < out.index("\nfit ") < out.index("\ntrain ") < out.index("\ncost ")
     rows = re.findall(r"^ +(x\d+) +(\S+)$", out, re.M)
     assert len(rows) == 20 and "the 20 largest of 30 coefficients" in out
     assert [(name, round(float(weight), 2)) for name, weight in rows[:2]] == [("x20", -2), ("x7", 1)]

@@ -1,4 +1,11 @@
-"""Time bare rounds on this graph, and predict a run's time on other networks and on more nodes."""
+"""Measure the latency and bandwidth between neighbours, and predict a run's
+time on other networks and on more nodes.
+
+Examples:
+  mpiexec -n 4 dpdm calibrate
+  # Predict the time of a stored run on a slow network.
+  mpiexec -n 4 dpdm calibrate --run fit --latency 40ms --bandwidth 50Mbit
+"""
 
 from argparse import ArgumentParser
 from typing import Any

@@ -1,10 +1,12 @@
-"""Which method on my network? Predict each one's whole job over a grid of latency and bandwidth.
+"""Find the quickest method for your network. This runs each method once, and
+predicts its whole job's time over a grid of latencies and bandwidths. The
+runs compute no reference solution z*, unless you pass --reference.
 
-mpiexec -n 10 dpdm choose --data FILE
-mpiexec -n 4 dpdm choose --data FILE --methods dpdm-edge,admm --latency 2ms,40ms --bandwidth 50Mbit
-dpdm choose --comparison runs/duel --latency 80ms
-
-Unless you pass --reference, the runs compute no z*.
+Examples:
+  mpiexec -n 10 dpdm choose --data FILE
+  mpiexec -n 4 dpdm choose --data FILE --methods dpdm-edge,admm --latency 2ms,40ms --bandwidth 50Mbit
+  # Predict from the runs of an earlier `dpdm compare`.
+  dpdm choose --comparison runs/duel --latency 80ms
 """
 
 from argparse import ArgumentParser

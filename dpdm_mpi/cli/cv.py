@@ -1,10 +1,15 @@
 """Choose the penalty by cross-validation, and fit all rows with the best one.
 
-mpiexec -n 4 dpdm cv --data FILE --intercept --out fit             20 L2 penalties, 5 folds
-mpiexec -n 4 dpdm cv --data FILE --l1 auto --reg 0 --standardize   the lasso's path
-mpiexec -n 4 dpdm cv --data 'site{rank}.csv' --reg 0.1,1,10 --folds sites
+Examples:
+  # Try 20 L2 penalties on 5 folds.
+  mpiexec -n 4 dpdm cv --data FILE --intercept --out fit
+  # Follow the path of the lasso.
+  mpiexec -n 4 dpdm cv --data FILE --l1 auto --reg 0 --standardize
+  # Try three penalties, leaving out one site at a time.
+  mpiexec -n 4 dpdm cv --data 'site{rank}.csv' --reg 0.1,1,10 --folds sites
 """
 
+import math
 from argparse import ArgumentParser
 from typing import Any
 
@@ -13,7 +18,7 @@ from dpdm_mpi.job.session import Session
 from dpdm_mpi.reporting.cv_figure import draw_into
 from dpdm_mpi.results.folder import NEW_FOLDER
 from dpdm_mpi.studies.cv.fitter import Interrupted
-from dpdm_mpi.studies.cv.request import NOT_FOR_CV, Plan, parse
+from dpdm_mpi.studies.cv.request import AUTO, NOT_FOR_CV, SITES, Plan, parse
 from dpdm_mpi.studies.cv.study import cross_validate
 from dpdm_mpi.textio import counted
 
@@ -22,10 +27,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_options(parser, Plan)
     flags.add_options(parser, *flags.JOB_OPTIONS, without=(*NOT_FOR_CV, "l1", "reg"))
     flags.add_method_flags(parser)
+    flags.feature(parser, "standardize", "test")
+
+
+def _most_fits(plan: Plan, ranks: int) -> int:
+    """Each setting is fitted to all rows and once for each fold, and the final fit comes last."""
+    lengths = [plan.auto_length if values == AUTO else len(values) for values in (plan.l1, plan.reg)]
+    folds = ranks if plan.folds == SITES else int(plan.folds)
+    return math.prod(lengths) * (folds + 1) + 1
 
 
 def run(given: dict[str, Any], session: Session, printer: display.Printer) -> int:
     request = session.request(parse, {"out": NEW_FOLDER} | given)
+    printer.progress.expect_runs(_most_fits(request.plan, session.world.size))
     try:
         outcome = cross_validate(request, session)
     except Interrupted:
@@ -37,7 +51,7 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     printer.on_result(done)
     study = done.summary.study["cross_validation"]
     earlier = f"{counted(study['fits'], 'earlier fit')} of {counted(study['iterations'], 'iteration')} in all"
-    printer.on_note("note", f"the total includes {earlier}; the other lines describe the final fit")
+    printer.on_note("note", f"the whole job includes {earlier}; the other costs are the final fit's")
     if session.world.rank == 0:
         draw_into(done.folder, outcome.curves, printer)
     if outcome.failures:

@@ -1,14 +1,13 @@
-"""The text that the command prints about a run: its set-up, its progress and its summary."""
+"""The text that the command prints about a run: the job, then what the run found, then its cost."""
 
 import dataclasses
 import math
 import shlex
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from time import perf_counter
 from typing import Any
 
+from dpdm_mpi.cli.progress import ProgressDisplay
 from dpdm_mpi.comm.compression import EXACT
 from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.emulation.link import Link
@@ -16,6 +15,7 @@ from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
 from dpdm_mpi.job.run import Solution
 from dpdm_mpi.job.session import Listener
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.results.coefficients import shown
@@ -69,8 +69,8 @@ def link_text(link: Link) -> str:
     return f"{seconds_text(link.latency)} latency, {limit}"
 
 
-def method_line(asked: Method, method: Method) -> str:
-    """List the settings in use that are not defaults, with those that `prepare` derived listed apart."""
+def method_line(asked: Method, method: Method, verbose: bool) -> str:
+    """List the settings in use that are not defaults, and if `verbose` those that were derived."""
     given: list[str] = []
     derived: list[str] = []
     for field in dataclasses.fields(method):
@@ -80,14 +80,15 @@ def method_line(asked: Method, method: Method) -> str:
             text = f"{field.name} {value:g}" if type(value) is float else f"{field.name} {value}"
             (derived if before is None else given).append(text)
     parts = [", ".join(filter(None, [method.name, method.form()])), ", ".join(given)]
-    if derived:
+    if derived and verbose:
         parts.append(f"derived: {', '.join(derived)}")
     return line("method", "; ".join(filter(None, parts)))
 
 
-def graph_line(graph: Topology) -> str:
+def graph_line(graph: Topology, verbose: bool = True) -> str:
     sizes = f"{counted(graph.size, 'node')}, {counted(len(graph.edges), 'edge')}"
-    return line("graph", f"{graph.name}, {sizes}, {graph.weighting} weights, kappa_g {graph.kappa:.3g}")
+    mixing = f", {graph.weighting} weights, kappa_g {graph.kappa:.3g}" if verbose else ""
+    return line("graph", f"{graph.name}, {sizes}{mixing}")
 
 
 def placement_line(placement: Placement) -> str:
@@ -103,23 +104,35 @@ class Printer(Listener):
 
     def __init__(self, rank: int = 0) -> None:
         self._silent = rank > 0
-        self._began = 0.0
-        self._due = 0.0  # The time at which the next progress line is printed.
+        self.verbose = False
+        self.progress = ProgressDisplay("auto", lambda text: self.on_note("progress", text))
+
+    def close(self) -> None:
+        self.progress.clear()
 
     def say(self, text: str) -> None:
         if not self._silent:
+            self.progress.clear()
             print(text, flush=True)
 
     def on_warning(self, text: str) -> None:
         if not self._silent:
+            self.progress.clear()
             print(f"dpdm: warning: {text}", file=sys.stderr, flush=True)
 
     def on_note(self, label: str, text: str) -> None:
-        self.say(line(label, text))
+        if label != "progress" or self.progress.style != "none":
+            self.say(line(label, text))
+
+    def on_detail(self, label: str, text: str) -> None:
+        if self.verbose:
+            self.on_note(label, text)
 
     def on_job(self, problem: Problem, graph: Topology, placement: Placement, network: Network) -> None:
         self.on_note("objective", problem.title)
-        self.say(f"{graph_line(graph)}\n{placement_line(placement)}")
+        self.say(graph_line(graph, self.verbose))
+        if self.verbose:
+            self.say(placement_line(placement))
         self.on_network(network)
         for note in (*problem.notes, *graph.notes):
             if isinstance(note, Caution):
@@ -129,7 +142,7 @@ class Printer(Listener):
 
     def on_network(self, network: Network) -> None:
         if network.wire_bits < EXACT:
-            self.on_note("wire", f"differences, at {network.wire_bits} bits a number")
+            self.on_note("wire", f"messages are compressed to {network.wire_bits} bits a number")
         parts = [f"the links of {network.links.path}"] if network.links else []
         if network.link and network.link != Link():
             parts.append(f"every {'other ' if parts else ''}link: {link_text(network.link)}")
@@ -141,90 +154,122 @@ class Printer(Listener):
             self.on_note("emulated", "; ".join(parts))
 
     def on_method(self, asked: Method, prepared: Method) -> None:
-        self.say(method_line(asked, prepared))
+        self.say(method_line(asked, prepared, self.verbose))
+
+    def on_run(self, method: Method, settings: RunSettings) -> None:
+        self.progress.begin_run(method.name, settings.tol, settings.max_iter)
+
+    def on_rows(self, rows: Sequence[Row]) -> None:
+        self.progress.update(rows[-1])
 
     def on_result(self, done: Solution) -> None:
         if not self._silent:  # Other ranks may not see the folder.
-            lines = _coefficient_lines(done.folder, done.summary) if done.folder else []
-            self.say("\n".join([*lines, summary_lines(done.summary)]))
-
-    def on_rows(self, rows: Sequence[Row]) -> None:
-        """Print progress after two seconds, and then ever less often, down to one line a minute."""
-        now = perf_counter()
-        row = rows[-1]
-        if not (self._began and rows[0].iteration):
-            self._began, self._due = now, now + 2
-        if now >= self._due:
-            self._due = now + min(60.0, max(2.0, (now - self._began) / 4))
-            error = "" if row.relative_error is None else f"relative error {row.relative_error:.2e}, "
-            state = f"iteration {row.iteration}, {error}change {row.change:.2e}"
-            self.on_note("progress", f"{state}, {seconds_text(row.seconds)}")
+            self.say("\n".join(["", *_finding_lines(done), "", *_cost_lines(done.summary, self.verbose)]))
 
 
-def _time_lines(summary: Summary) -> list[str]:
-    seconds, timing = summary.seconds, summary.timing
+def _labelled(label: str, texts: Sequence[str]) -> list[str]:
+    return [line("" if k else label, text) for k, text in enumerate(texts)]
 
-    def share(part: str) -> str:
-        spent = getattr(seconds, part)
-        return f"{part} {seconds_text(spent)} ({spent / (seconds.solve or 1):.0%})"
 
-    apart = f"start-up and set-up {seconds_text(seconds.setup or 0.0)}"
-    if timing.checkpoints:
-        apart += f", {counted(timing.checkpoints, 'checkpoint')} {seconds_text(seconds.checkpoint)}"
-    parts = ", ".join(map(share, ("compute", "communication", "monitor")))
-    lines = [line("time", f"{seconds_text(seconds.solve)}: {parts}; apart from that, {apart}")]
-    if len(summary.ranks) > 1:
-        low, high = (seconds_text(timing.over_ranks["compute"][end]) for end in ("min", "max"))
-        split = f"{seconds_text(seconds.transfer)} transfer, {seconds_text(seconds.waiting)} waiting"
-        slowest = f"compute {low} to {high} over ranks, slowest rank {timing.slowest_rank}"
-        lines.append(line("", f"communication is {split} for neighbours; {slowest}"))
-    if repeats := timing.repeats:
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Align the first column to the left, and the others to the right."""
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip() for name, *cells in rows]
+
+
+def _finding_lines(done: Solution) -> list[str]:
+    summary = done.summary
+    lines = [line("status", summary.message)]
+    if done.folder and (table := shown(done.folder, summary, _MOST_COEFFICIENTS)):
+        lines += _labelled("fit", [*_table(table.rows), *table.notes])
+    if summary.status != "diverged":
+        for name, scores in summary.scores.items():
+            lines += score_lines(name, scores)
+    return lines + _intercept_notes(summary)
+
+
+def _cost_lines(summary: Summary, verbose: bool) -> list[str]:
+    lines = [
+        *_labelled("cost", _cost_table(summary)),
+        *_labelled("traffic", _traffic_texts(summary, verbose)),
+        *_labelled("time", _time_texts(summary, verbose)),
+    ]
+    if repeats := summary.timing.repeats:
         medians = []
         for part in ("solve", "communication"):
             median, low, high = (seconds_text(repeats[part][key]) for key in ("median", "min", "max"))
             medians.append(f"{part} {median} ({low} to {high})")
         lines.append(line("repeats", f"medians of {repeats['count']}: {', '.join(medians)}"))
-    if timing.oversubscribed:
+    if summary.total and summary.total.hops_estimated:
+        lines.append(line("note", "hops are an estimate, as if all messages kept to the graph's edges"))
+    if summary.timing.oversubscribed:
         lines.append(line("note", OVERSUBSCRIBED))
-    if timing.emulated_link:
+    if summary.timing.emulated_link:
         lines.append(line("note", "communication times are those of emulated links"))
     return lines
 
 
-def _total_lines(summary: Summary) -> list[str]:
-    if not (total := summary.total):
+def _cost_table(summary: Summary) -> list[str]:
+    if not (total := summary.total):  # The first release did not record it.
         return []
 
-    def spent(some: Spending) -> str:
-        work = counted(round(some.gradients), "gradient")
-        work += f" and {counted(round(some.hessians), 'Hessian')}" if some.hessians else ""
-        sent = f"{counted(some.hops, 'hop')}, {size_text(some.bytes_sent)}"
-        return f"{sent}, {work} a rank, {seconds_text(some.seconds)}"
+    def cells(spent: Spending) -> list[str]:
+        work = [str(round(spent.gradients)), str(round(spent.hessians))]
+        return [str(spent.hops), size_text(spent.bytes_sent), *work, seconds_text(spent.seconds)]
 
-    on_edges = summary.settings.run.get("neighbors_only") or (
-        total.collectives and total.hops_estimated is False
-    )
-    where = "along the edges" if on_edges else "over all ranks"
-    calls = f"{counted(total.collectives, 'reduction')} {where}"
-    lines = [
-        line("total", f"{spent(total)}, with {calls}"),
-        line("", f"of that the method: {spent(total.method)}"),
+    rows = [
+        ["", "hops", "sent", "gradients", "Hessians", "time"],
+        ["method", *cells(total.method)],
+        ["whole job", *cells(total)],
     ]
-    if total.hops_estimated:
-        lines.append(line("", "hops are an estimate: what the job would take if it kept to the edges"))
-    return lines
+    return [*_table(rows), "(bytes sent by all ranks; gradients and Hessians for each rank)"]
+
+
+def _traffic_texts(summary: Summary, verbose: bool) -> list[str]:
+    traffic, total = summary.communication, summary.total
+    if traffic.global_rounds:
+        made = f"{counted(traffic.global_rounds, 'reduction')} over all ranks (Allreduce)"
+        sent = f"{size_text(traffic.global_bytes)} contributed in all"
+    else:
+        made = f"{counted(traffic.vector_rounds + traffic.scalar_rounds, 'round')} between neighbours"
+        kinds = f"{traffic.vector_rounds} vector and {traffic.scalar_rounds} scalar rounds"
+        sent = f"{kinds}, {size_text(traffic.bytes_sent)} sent in all"
+    texts = [f"the method made {made}: {sent}" if verbose or not total else f"the method made {made}"]
+    if total:
+        on_edges = summary.settings.run.get("neighbors_only") or (
+            total.collectives and total.hops_estimated is False
+        )
+        where = "along the edges" if on_edges else "over all ranks"
+        texts.append(f"the rest of the job made {counted(total.collectives, 'reduction')} {where}")
+    return texts
+
+
+def _time_texts(summary: Summary, verbose: bool) -> list[str]:
+    seconds, timing = summary.seconds, summary.timing
+
+    def share(part: str) -> str:
+        return f"{part} {getattr(seconds, part) / (seconds.solve or 1):.0%}"
+
+    setup = seconds_text(seconds.setup or 0.0)
+    texts = [
+        f"{setup} for start-up and set-up, then {seconds_text(seconds.solve)} for the iterations:",
+        f"{share('compute')}, {share('communication')} ({share('waiting')}), {share('monitor')}",
+    ]
+    if timing.checkpoints:
+        texts.append(
+            f"{counted(timing.checkpoints, 'checkpoint')} took {seconds_text(seconds.checkpoint)} more"
+        )
+    if verbose:
+        parts = ("compute", "communication", "waiting", "monitor")
+        texts.append(", ".join(f"{part} {seconds_text(getattr(seconds, part))}" for part in parts))
+    if verbose and len(summary.ranks) > 1:
+        low, high = (seconds_text(timing.over_ranks["compute"][end]) for end in ("min", "max"))
+        texts.append(f"compute took {low} to {high} over the ranks; rank {timing.slowest_rank} was slowest")
+    return texts
 
 
 def score_lines(label: str, scores: dict[str, Any]) -> list[str]:
-    return [line("" if k else label, text) for k, text in enumerate(score_texts(scores))]
-
-
-def _coefficient_lines(folder: Path, summary: Summary) -> list[str]:
-    if not (table := shown(folder, summary, _MOST_COEFFICIENTS)):
-        return []
-    first, *others = (max(map(len, column)) for column in zip(*table.rows, strict=True))
-    texts = ["  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in table.rows]
-    return [line("" if k else "fit", text.rstrip()) for k, text in enumerate([*texts, *table.notes])]
+    return _labelled(label, score_texts(scores))
 
 
 def _intercept_notes(summary: Summary) -> list[str]:
@@ -237,22 +282,3 @@ def _intercept_notes(summary: Summary) -> list[str]:
     if gain > max(_NOTABLE_GAIN, _NOTABLE_CHI_SQUARED / train["rows"]) and loss > _EXACT_FIT * constant:
         return [line("note", f"an intercept would lower the loss by about {gain:.0%}; add --intercept")]
     return []
-
-
-def summary_lines(summary: Summary) -> str:
-    traffic = summary.communication
-    sent = f"{traffic.vector_rounds} vector and {traffic.scalar_rounds} scalar rounds a rank"
-    sent += f", {size_text(traffic.bytes_sent)} sent in all"
-    if traffic.global_rounds:
-        sent = f"{traffic.global_rounds} global rounds (Allreduce)"
-        sent += f", {size_text(traffic.global_bytes)} contributed in all"
-    scored = {} if summary.status == "diverged" else summary.scores
-    lines = [
-        *(text for name, scores in scored.items() for text in score_lines(name, scores)),
-        *_intercept_notes(summary),
-        line("status", summary.message),
-        line("traffic", sent),
-        *_total_lines(summary),
-        *_time_lines(summary),
-    ]
-    return "\n".join(lines)

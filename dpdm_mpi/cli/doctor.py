@@ -1,9 +1,11 @@
-"""Check the MPI library, the launcher, the hosts, and the links between neighbours.
+"""Check the MPI library, the launcher, the hosts, and the links between
+neighbours. The exit code is 1 if a check fails.
 
-dpdm doctor                   the installation
-mpiexec -n 4 dpdm doctor      a job, started as the real one will be
-
-Exits with 1 when a check fails.
+Examples:
+  # Check the installation.
+  dpdm doctor
+  # Check a job. Start it just as you will start the real one.
+  mpiexec -n 4 dpdm doctor
 """
 
 from argparse import ArgumentParser

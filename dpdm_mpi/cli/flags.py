@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
+from dpdm_mpi.cli.parser import HELP_FLAGS, Parser
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import as_flag
@@ -22,6 +23,8 @@ from dpdm_mpi.results.folder import Output
 from dpdm_mpi.system.watchdog import StallLimit
 
 JOB_OPTIONS = (ProblemSpec, TermSpec, DataSpec, GraphSpec, JobSpec, RunSettings, Output, Network, StallLimit)
+# Of the settings in JOB_OPTIONS, `--help` shows only these, and those that a subcommand passes to `feature`.
+_COMMON = ("problem", "data", "label", "intercept", "topology", "tol", "max_iter", "out", "overwrite")
 
 
 def add_options(parser: ArgumentParser, *classes: type[Options], without: Collection[str] = ()) -> None:
@@ -44,22 +47,42 @@ def add_options(parser: ArgumentParser, *classes: type[Options], without: Collec
             elif convert is texts:
                 form["action"] = "append"
             if field.default and "default" not in text:
-                text += f" (default: {' '.join(texts(field.default))})"
+                text += f" (default: {_default_text(field.default)})"
             group.add_argument(as_flag(field.name), default=SUPPRESS, help=text, **form)
+            if options in JOB_OPTIONS and field.name not in _COMMON:
+                _rare(parser).add(field.name)
+
+
+def feature(parser: ArgumentParser, *names: str) -> None:
+    """Show these settings in this subcommand's `--help`, although they are rare elsewhere."""
+    _rare(parser).difference_update(names)
+
+
+def _rare(parser: ArgumentParser) -> set[str]:
+    assert isinstance(parser, Parser)
+    return parser.rare
+
+
+def _default_text(default: Any) -> str:
+    return f"{default:g}" if isinstance(default, float) else " ".join(texts(default))
 
 
 def add_method_flags(parser: ArgumentParser) -> None:
-    unset = "A setting that is left out comes from the preset, or is derived."
+    unset = (
+        "The brackets name the methods that have a setting. A setting that you leave out comes from "
+        "--preset, or is derived from the problem and the graph."
+    )
     group = parser.add_argument_group("Method", unset)
-    listed = f"auto (default), {', '.join(METHODS)}, or MODULE:CLASS"
+    listed = f"auto (the default, which needs no tuning), {', '.join(METHODS)}, or your own MODULE:CLASS"
     group.add_argument("--method", default=SUPPRESS, metavar="NAME", help=listed)
     # A user's own class brings its own flags, so --method is parsed first.
     argv = parser.get_default("argv")
-    method_parser = type(parser)(prog=parser.prog, add_help=False, allow_abbrev=False)
+    method_parser = Parser(parser.prog)
     method_parser.add_argument("--method", default="")
     names = [name for name in [method_parser.parse_known_args(argv)[0].method] if ":" in name]
-    # Importing all methods slows every rank, so do it only for --help or if some flag is still unknown.
-    if not names and ({"-h", "--help"} & set(argv) or parser.parse_known_args(argv)[1]):
+    is_users_own = bool(names)
+    # Importing all methods slows every rank, so do it only for the help or if some flag is still unknown.
+    if not names and (HELP_FLAGS & set(argv) or parser.parse_known_args(argv)[1]):
         names = list(METHODS)
     meanings: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     kinds = {}
@@ -72,3 +95,5 @@ def add_method_flags(parser: ArgumentParser) -> None:
         parse = str if kinds[setting] in ("int", "float", "str") else float
         form: Any = {"action": "store_true"} if kinds[setting] == "bool" else {"type": parse, "metavar": "X"}
         group.add_argument(as_flag(setting), default=SUPPRESS, help=text.replace("%", "%%"), **form)
+        if not is_users_own:
+            _rare(parser).add(setting)

@@ -12,9 +12,11 @@ import re
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from types import ModuleType
 from typing import Any, NoReturn
 
+from dpdm_mpi.cli.parser import HELP_FLAGS, Parser
 from dpdm_mpi.comm.activity import sleep_until
 from dpdm_mpi.errors import InputError, as_flag, spelling
 from dpdm_mpi.system.abort import abort_on_error
@@ -28,37 +30,37 @@ from dpdm_mpi.version import __version__
 BAD_INPUT = 2
 _PARALLEL_COMMANDS = {
     "cv": "choose the penalty by cross-validation",
-    "compare": "several methods on one problem, in a table",
-    "choose": "which method is quickest on which network",
-    "tune": "search a method's settings",
-    "reproduce": "the paper's experiments",
+    "compare": "run several methods on one problem, and tabulate their costs",
+    "choose": "predict which method is quickest on which network",
+    "tune": "search for a method's best settings",
+    "reproduce": "run the experiments of the DPDM paper",
     "calibrate": "measure the network, and predict run times",
     "doctor": "check MPI, the launcher and the hosts",
 }
 _SERIAL_COMMANDS = {
     "predict": "apply a fit to new rows",
-    "report": "plots and a web page from run folders",
+    "report": "make figures, tables and a web page from run folders",
     "topology": "describe, save or draw a graph",
 }
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see `{self.prog} --help`)")
+def _subcommand_list() -> str:
+    listed = "".join(f"  {name:<11}{job}\n" for name, job in (_PARALLEL_COMMANDS | _SERIAL_COMMANDS).items())
+    return f"Subcommands, each with its own `dpdm SUBCOMMAND --help`:\n{listed}"
 
 
 def _parse(command: str, module: ModuleType, argv: list[str]) -> dict[str, Any]:
-    others = "".join(f"  {name:<11}{job}\n" for name, job in (_PARALLEL_COMMANDS | _SERIAL_COMMANDS).items())
-    parser = _Parser(
-        prog="dpdm" if command == "solve" else f"dpdm {command}",
-        usage="%(prog)s [flags]" if command not in _SERIAL_COMMANDS else None,
-        description=module.__doc__,
-        epilog=f"other jobs, as `dpdm JOB --help`:\n{others}" if command == "solve" else None,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        conflict_handler="resolve",  # A setting of a user's method wins over a flag added later.
-        allow_abbrev=False,  # An abbreviation would break as soon as a later release adds a flag.
-    )
-    parser.add_argument("--version", action="version", version=f"dpdm-mpi {__version__}")
+    if command == "solve":
+        description = f"{module.__doc__}\n{_subcommand_list()}"
+        parser = Parser("dpdm", usage="%(prog)s [SUBCOMMAND] [flags]", description=description)
+    else:
+        usage = None if command in _SERIAL_COMMANDS else "%(prog)s [flags]"
+        parser = Parser(f"dpdm {command}", usage=usage, description=module.__doc__)
+    parser.add_help_flags()
+    version = f"dpdm-mpi {__version__}"
+    parser.add_argument("--version", action="version", version=version, help="show the version")
+    if command not in _SERIAL_COMMANDS:
+        parser.add_output_flags()
     parser.set_defaults(argv=argv)
     module.add_arguments(parser)
     args, unknown = parser.parse_known_args(argv)
@@ -85,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = flags.pop(0) if flags and flags[0] in (*_PARALLEL_COMMANDS, *_SERIAL_COMMANDS) else "solve"
     protect_stdout()
     launch = launched_by()
-    wants_help = {"-h", "--help", "--version"} & set(flags)
+    wants_help = {*HELP_FLAGS, "--version"} & set(flags)
     # Under mpiexec, only rank 0 runs a serial command. Under srun every task does, because each may have been
     # given different work.
     own_work = command in _SERIAL_COMMANDS and not wants_help and launch and launch.may_be_independent
@@ -139,7 +141,11 @@ def _run_on_all_ranks(command: str, flags: list[str], started: float) -> int:
             session = Session(comm, placement, watchdog, printer, stop_request, started, words)
             try:
                 with session.closing(keep_open=lambda: True):
-                    code = module.run(_parse_on_all_ranks(command, module, flags, session), session, printer)
+                    given = _parse_on_all_ranks(command, module, flags, session)
+                    printer.verbose = given.pop("output.verbose", False)
+                    printer.progress.style = given.pop("output.progress", "auto")
+                    with closing(printer):
+                        code = module.run(given, session, printer)
             except InputError as error:
                 code = _refuse(error, rank)
         # Some launchers kill the rest when one rank exits with an error, so all wait for rank 0 to have

@@ -1,8 +1,9 @@
-"""Apply the fit in a run folder to a file, with or without labels. Needs no MPI.
+"""Apply the fit in a run folder to a file, with or without labels. This needs
+no MPI. The output has one row for each row of the file, in the same order.
+The file is read as the training data was, unless flags say otherwise.
 
-dpdm predict runs/pumps --data new.csv --keep id --out predictions.csv
-
-The output has a row for each row of the file, in order. The data options default to those of the fit.
+Example:
+  dpdm predict runs/pumps --data new.csv --keep id --out predictions.csv
 """
 
 from argparse import ArgumentParser

@@ -1,7 +1,11 @@
-"""Run the experiments of the paper's section 4, with dpdm-edge and central-lbfgs beside its methods.
+"""Run the experiments of section 4 of the DPDM paper, with dpdm-edge and
+central-lbfgs beside the paper's methods.
 
-mpiexec -n 10 dpdm reproduce --data data --quick     small sizes, to see that all works
-mpiexec -n 10 dpdm reproduce --data data             the paper's sizes; run it again to go on
+Examples:
+  # Use small sizes, to see that everything works.
+  mpiexec -n 10 dpdm reproduce --data data --quick
+  # Use the paper's sizes. If this is stopped, the same command continues it.
+  mpiexec -n 10 dpdm reproduce --data data
 """
 
 import dataclasses
@@ -16,6 +20,7 @@ from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.loop.settings import RunSettings
+from dpdm_mpi.methods.base import Method
 from dpdm_mpi.studies import paper, tables
 from dpdm_mpi.studies.costs import timing_caveats
 from dpdm_mpi.studies.reproduction import Archive, PaperRequest, Selection, run_cases, select
@@ -25,11 +30,17 @@ from dpdm_mpi.system.watchdog import StallLimit
 class _CasePrinter(display.Printer):
     """Leaves out the lines on each run's method and reference, since there are so many runs."""
 
-    def on_method(self, *_: object) -> None: ...
+    def __init__(self, rank: int, usual: display.Printer) -> None:
+        super().__init__(rank)
+        self.verbose, self.progress = usual.verbose, usual.progress
+
+    def on_method(self, asked: Method, prepared: Method) -> None:
+        if self.verbose:
+            super().on_method(asked, prepared)
 
     def on_note(self, label: str, text: str) -> None:
         ACTIVITY.completed += 1  # Tell the watchdog of progress, since drawing figures makes no rounds.
-        if label != "reference":
+        if self.verbose or label != "reference":
             super().on_note(label, text)
 
 
@@ -44,7 +55,7 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     request = session.request(lambda rest, _: PaperRequest.take(rest, network=Network.take(rest)), given)
     chosen = session.world.from_root(lambda: select(request, session.world.size))
     out = request.folder
-    printer = _CasePrinter(session.world.rank)
+    printer = _CasePrinter(session.world.rank, printer)
     session = dataclasses.replace(session, listener=printer)
     archive = Archive(out, request.overwrite, printer.on_warning)
     with session.folder():

@@ -1,4 +1,9 @@
-"""Describe, save or draw a graph. Needs no MPI."""
+"""Describe, save or draw a graph. This needs no MPI.
+
+Examples:
+  dpdm topology ring -n 6
+  dpdm topology grid:2x5 --draw grid.png
+"""
 
 import json
 import sys
@@ -6,7 +11,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from dpdm_mpi.cli.flags import add_options
+from dpdm_mpi.cli.flags import add_options, feature
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.build import build_topology, shipped_graphs
 from dpdm_mpi.graphs.generators import GENERATORS
@@ -25,10 +30,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("graph", nargs="?", metavar="GRAPH", help="the same as --topology")
     add_options(parser, GraphSpec)
-    add("-n", "--nodes", metavar="N", help="the number of nodes, unless the graph says")
+    feature(parser, "weights")
+    add("-n", "--nodes", metavar="N", help="the number of nodes, unless the graph fixes it")
     add("--json", action="store_true", help="print JSON, with every edge and weight")
-    add("--save", type=Path, metavar="FILE", help="as .edges, .csv, .mtx, .graphml, .gexf, .gml or .net")
-    add("--draw", type=Path, metavar="FILE", help="as .png, .svg or .pdf")
+    add("--save", type=Path, metavar="FILE", help="save as .edges, .csv, .mtx, .graphml, .gexf, .gml or .net")
+    add("--draw", type=Path, metavar="FILE", help="draw as .png, .svg or .pdf")
     add("--overwrite", action="store_true", help="let --save and --draw replace a file")
     graphs = "".join(f"  {name:<13}{generator.summary}\n" for name, generator in GENERATORS.items())
     parser.epilog = f"""graphs (NAME:12 gives the number of nodes):

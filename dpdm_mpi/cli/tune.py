@@ -1,7 +1,11 @@
-"""Search a method's settings for the fewest rounds or seconds to the tolerance, and print the flags to use.
+"""Search for the settings with which a method reaches the tolerance in the
+fewest rounds or seconds, and print them as flags.
 
-mpiexec -n 4 dpdm tune --data FILE --method gt
-mpiexec -n 10 dpdm tune --preset quadratic --method dpdm --gamma 1 --goal seconds --budget 40
+Examples:
+  # Find the best step size of gradient tracking.
+  mpiexec -n 4 dpdm tune --data FILE --method gt
+  # Fix one of DPDM's settings, and search the others for the least time.
+  mpiexec -n 10 dpdm tune --preset quadratic --method dpdm --gamma 1 --goal seconds --budget 40
 """
 
 import shlex
@@ -43,6 +47,7 @@ def run(given: dict[str, Any], session: Session, printer: display.Printer) -> in
     request = session.request(parse, given)
     plan = request.plan
     numbers = count(1)
+    printer.progress.expect_runs(plan.budget * (request.settings.repeat if plan.goal == "seconds" else 1))
 
     def show(trial: Trial, best: bool) -> None:
         method = trial.choice.build()

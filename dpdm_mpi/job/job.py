@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -23,6 +24,7 @@ from dpdm_mpi.problems.build import build_problem, custom_problem
 from dpdm_mpi.problems.custom import Custom
 from dpdm_mpi.problems.problem import Problem, digest
 from dpdm_mpi.problems.term_spec import TermSpec
+from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.identity import run_identity
 from dpdm_mpi.textio import listed
 
@@ -83,11 +85,17 @@ class Job:
             self.variables, start, self.reference, self.topology, session.stop_request, session.started
         )
         settings = self.within_memory(method, settings)
+        session.listener.on_run(method, settings)
+
+        def on_rows(rows: Sequence[Row]) -> None:
+            hooks.on_rows(rows)
+            session.listener.on_rows(rows)
+
         if start.whitened:
             from dpdm_mpi.central.preconditioner import Preconditioned
 
             method = cast(Method, Preconditioned(method, start.whitened))
-        return drive(task, method, settings, hooks)
+        return drive(task, method, settings, dataclasses.replace(hooks, on_rows=on_rows))
 
     def announce(self, settings: RunSettings) -> Job:
         self.session.listener.on_job(self.problem, self.topology, self.session.placement, settings.network)
@@ -95,11 +103,12 @@ class Job:
 
     def announce_scaling(self, method: Method) -> None:
         """Collective. Tell the user of any rescaling, and of columns that were dropped."""
-        scaling, tell = self.variables.scaling, self.session.listener.on_note
+        scaling, listener = self.variables.scaling, self.session.listener
         if self.start(method).scaled and not self.variables.precondition:
-            tell("units", "the method works in rescaled variables; results and errors are in your units")
+            listener.on_detail("units", "the method works in rescaled variables; results are in your units")
         if dropped := [self.problem.name_of(k) for k in scaling.dependent if k not in scaling.ambiguous]:
-            tell("note", f"dropped {listed(dropped)}: with no penalty, it adds nothing to the other columns")
+            cause = "with no penalty, it adds nothing to the other columns"
+            listener.on_note("note", f"dropped {listed(dropped)}: {cause}")
 
     def with_reference(self, choice: Any) -> Job:
         """Collective. The job with z*, which can take a while, so check all other input first."""
@@ -107,7 +116,10 @@ class Job:
         reference = choice
         if not isinstance(choice, Reference):
             reference = find_reference(choice, self.problem, self.variables, self.world)
-        self.session.listener.on_note("reference", reference.source)
+        # A z* that the user gave, or one that could not be found, changes what the errors mean.
+        is_routine = reference.scaled is not None or reference.source == "none"
+        listener = self.session.listener
+        (listener.on_detail if is_routine else listener.on_note)("reference", reference.source)
         return dataclasses.replace(self, reference=reference)
 
     def with_session(self, **changes: Any) -> Job:

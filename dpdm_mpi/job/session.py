@@ -15,6 +15,7 @@ from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
 from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
 from dpdm_mpi.results.folder import NEW_FOLDER, RunFolder, new_folder
@@ -31,8 +32,10 @@ class Listener:
 
     def on_warning(self, text: str) -> None: ...
     def on_note(self, label: str, text: str) -> None: ...
+    def on_detail(self, label: str, text: str) -> None: ...  # A note that has no bearing on trust.
     def on_job(self, problem: Problem, graph: Topology, placement: Placement, network: Network) -> None: ...
     def on_method(self, asked: Method, prepared: Method) -> None: ...
+    def on_run(self, method: Method, settings: RunSettings) -> None: ...  # Before the iterations begin.
     def on_rows(self, rows: Sequence[Row]) -> None: ...
 
 

@@ -88,9 +88,9 @@ def _solve(request: Request, session: Session, callback: Callable[[int, Vector],
         listener.on_method(asked, method)
         job.announce(settings)
         if job.variables.precondition:
-            listener.on_note("units", "the method works in whitened variables; results are in your units")
+            listener.on_detail("units", "the method works in whitened variables; results are in your units")
         if (most := job.within_memory(method, settings).max_iter) < settings.max_iter:
-            listener.on_note("memory", f"there is room for {most} iterations")
+            listener.on_note("memory", f"a rank's memory has room for only {most} iterations")
         stored = saved and not world.along_edges and saved.load("reference", Reference(None, ""))
         job = job.with_reference(stored or request.job.reference)
         if output.resume:
@@ -103,6 +103,4 @@ def _solve(request: Request, session: Session, callback: Callable[[int, Vector],
         # A script's own signal handlers are left alone unless it has asked for checkpoints.
         stoppable = session.command is not None or settings.checkpoints or output.resume
         with session.stop_request.while_solving() if stoppable else nullcontext():
-            return run(
-                job, method, settings, store, listener.on_rows, hook, standard_errors=request.standard_errors
-            )
+            return run(job, method, settings, store, callback=hook, standard_errors=request.standard_errors)

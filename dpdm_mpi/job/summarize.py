@@ -122,13 +122,13 @@ def summarize(
     monitor, problem = outcome.progress.monitor.observed, job.problem
     bounds = outcome.bounds if outcome.bounds and max(outcome.bounds[:2]) < np.inf else None
     estimate = bounds.relative if bounds and monitor.error is None else None
-    reached = f"consensus error {monitor.consensus:.2e}"
+    reached = f"with an unknown error (the nodes differ by {monitor.consensus:.2e})"
     if monitor.error is not None:
         reached = f"relative error {monitor.error:.2e}"
     elif estimate is not None:
-        reached = f"estimated relative error {_rounded_up(estimate)} at most"
+        reached = f"error bound {_rounded_up(estimate)}"
     if bounds:
-        reached += f", {_rounded_up(bounds.hessian)} in the Hessian's norm"
+        reached += f" (in the Hessian's norm, at most {_rounded_up(bounds.hessian)})"
         if not bounds.unique:
             reached += ". Other coefficients fit equally well, but they make the same predictions"
     seconds, placement = [rank.seconds for rank in ranks], job.session.placement

@@ -53,7 +53,7 @@ def test_a_tolerance_below_rounding_stops_and_says_what_was_reached(comm):
     problem = Quadratics(comm.size, cond=1e3)
     result = solve(problem.gradient(comm.rank), np.zeros(6), tol=1e-22, max_iter=5000)
     assert not result.success and result.nit < 5000
-    assert "out of reach" in result.message and "estimated relative error" in result.message
+    assert "out of reach" in result.message and "error bound" in result.message
     assert problem.error(result.x) < 1e-12
 
 
@@ -160,4 +160,4 @@ def test_a_tiny_solution_gets_its_digits_and_advice_names_keywords(comm):
     tiny = solve(lambda x: x - 1e-12, np.zeros(2))
     assert tiny.success and tiny.x == pytest.approx(1e-12, rel=1e-8, abs=0)
     cut = solve(lambda x: x - 1, np.zeros(2), method="gt", alpha=0.01, max_iter=2)
-    assert 'raise max_iter, or try method="dpdm-edge"' in cut.message
+    assert 'raise max_iter, or try method="tree-newton"' in cut.message
