@@ -25,7 +25,7 @@ from dpdm_mpi.studies.costs import aligned
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_options(parser, Grid)
-    compare.add_arguments(parser, USUAL_METHODS)
+    compare.add_arguments(parser, USUAL_METHODS.replace(",", ", "))
 
 
 def run(given: dict[str, Any], session: Session, printer: display.Printer) -> int:

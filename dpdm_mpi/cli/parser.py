@@ -28,7 +28,7 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
 
 
 def _wrap(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    return textwrap.wrap(text, width, break_on_hyphens=False)
 
 
 class _Help(argparse.Action):
