@@ -19,7 +19,7 @@ from dpdm_mpi.textio import counted
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder")
+    parser.add_argument("run", type=Path, metavar="RUN", help="the run folder of the fit")
     parser.add_argument("--data", required=True, metavar="FILE", help="rows with the columns of the fit")
     parser.add_argument(
         "--out", required=True, type=Path, metavar="FILE.csv", help="where the predictions go"
@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--keep", action="append", metavar="A,B,...", help="copy these columns into the output"
     )
     parser.add_argument(
-        "--overwrite", action="store_true", help="replace --out even if it holds no predictions"
+        "--overwrite", action="store_true", help="replace --out even if it is not a file of predictions"
     )
     for field in DataSpec.fields():
         if field.name in READING:

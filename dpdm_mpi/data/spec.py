@@ -26,28 +26,58 @@ class DataSpec(Options):
     """Data"""
 
     path: str
-    partition: str = one_of("round-robin", PARTITIONS, "which rank takes which rows")
-    label: str | None = option(None, text, "COLUMN", "the target: a column's name or number, or a .npz array")
-    positive: str | None = option(None, text, "CLASS", "the class that becomes +1, against all the rest")
-    sample_weight: str | None = option(None, text, "COLUMN", "each row's weight: a column, or a .npz array")
-    offset: str | None = option(None, text, "COLUMN", "added to each row's linear predictor")
-    exposure: str | None = option(None, text, "COLUMN", "such as years at risk; its logarithm is an offset")
-    data_format: str | None = one_of(None, FORMATS, "default: from the file's content and name")
-    encoding: str | None = option(None, text, "NAME", "of a file with no byte-order mark, such as cp1252")
-    index_base: int | None = one_of(None, (0, 1), "LIBSVM: the first index (default: 0 if 0 occurs)")
-    width: int | None = option(None, number(int, 1), "P", "LIBSVM: the number of features (default: as seen)")
-    separator: str | None = option(None, _separator, "CHAR", "CSV: one character, 'tab' or 'space'")
+    partition: str = one_of(
+        "round-robin", PARTITIONS, "how the rows of a single file are divided among the ranks"
+    )
+    label: str | None = option(
+        None, text, "COLUMN", "what to predict: a column's name or number, or an array of a .npz file"
+    )
+    positive: str | None = option(None, text, "CLASS", "fit this class against all the others")
+    sample_weight: str | None = option(
+        None, text, "COLUMN", "the column, or the array of a .npz file, that holds each row's weight"
+    )
+    offset: str | None = option(None, text, "COLUMN", "add this column to each row's linear predictor")
+    exposure: str | None = option(
+        None, text, "COLUMN", "use the logarithm of this column, such as years at risk, as an offset"
+    )
+    data_format: str | None = one_of(
+        None, FORMATS, "the file's format (default: detected from its content and name)"
+    )
+    encoding: str | None = option(
+        None, text, "NAME", "the text encoding, such as cp1252, of a file that has no byte-order mark"
+    )
+    index_base: int | None = one_of(
+        None, (0, 1), "LIBSVM: the index of the first feature (default: 0 if 0 occurs, else 1)"
+    )
+    width: int | None = option(
+        None, number(int, 1), "P", "LIBSVM: the number of features (default: up to the largest index)"
+    )
+    separator: str | None = option(
+        None, _separator, "CHAR", "CSV: what separates the cells: one character, 'tab' or 'space'"
+    )
     decimal: str | None = one_of(None, (".", ","), "CSV: the decimal mark (default: detected)")
-    header_line: int | None = option(None, number(int, 0), "K", "CSV: the header's line, or 0 for none")
-    columns: tuple[str, ...] = option((), texts, "A,B,...", "tables: use only these as features")
-    drop_columns: tuple[str, ...] = option((), texts, "A,B,...", "tables: leave these out")
-    categorical: tuple[str, ...] = option((), texts, "A,B,...", "tables: one-hot encode these in any case")
+    header_line: int | None = option(
+        None, number(int, 0), "K", "CSV: the number of the line that names the columns, or 0 for none"
+    )
+    columns: tuple[str, ...] = option((), texts, "A,B,...", "tables: use only these columns as features")
+    drop_columns: tuple[str, ...] = option((), texts, "A,B,...", "tables: leave these columns out")
+    categorical: tuple[str, ...] = option(
+        (), texts, "A,B,...", "tables: one-hot encode these columns, even if they hold numbers"
+    )
     missing: str = one_of("refuse", ("refuse", "drop", "fill"), "tables: what to do about empty cells")
-    dates: tuple[str, ...] = option((), texts, "A,B,...", "tables: read these dates or times as seconds")
-    date_format: str | None = option(None, text, "FORMAT", "tables: for strptime, if dates are not ISO 8601")
-    skip_lines: tuple[str, ...] = option((), texts, "K,K-L,...", "tables: leave out these rows, or FILE:K")
-    keep_totals: bool = switch("tables: a row that is the sum of others is data all the same")
-    sheet: str | None = option(None, text, "NAME", "of a workbook (default: the first with the target)")
+    dates: tuple[str, ...] = option(
+        (), texts, "A,B,...", "tables: read these columns of dates or times as seconds"
+    )
+    date_format: str | None = option(
+        None, text, "FORMAT", "tables: the strptime format of dates that are not ISO 8601"
+    )
+    skip_lines: tuple[str, ...] = option(
+        (), texts, "K,K-L,...", "tables: leave out these lines; FILE:K names a line of one file only"
+    )
+    keep_totals: bool = switch("tables: accept a row as data even if it is the sum of other rows")
+    sheet: str | None = option(
+        None, text, "NAME", "the sheet of a workbook to read (default: the first that has the --label column)"
+    )
 
     def skipped(self, path: str, training: bool) -> list[range]:
         """The lines to leave out of a file. Lines given without a file's name apply to the training data."""

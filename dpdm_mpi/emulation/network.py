@@ -41,21 +41,37 @@ def _slow_node(value: Any) -> tuple[int, float]:
 class Network(Options):
     """Network"""
 
-    neighbors_only: bool = switch("send every message of the job along an edge of the graph; there is no z*")
-    exchange: str = one_of("blocking", TRANSPORTS, "how rounds are sent")
-    wire_bits: int = one_of(EXACT, WIDTHS, "bits for each number of a vector message")
-    emulate_latency: float = option(0.0, duration, "TIME", "delay every message, e.g. 20ms")
-    emulate_bandwidth: float | None = option(None, rate, "RATE", "limit every link, e.g. 100Mbit")
-    links: Any = option(None, LinkFile.read, "FILE", "emulate each edge, by lines such as: 0 1 20ms 100Mbit")
+    neighbors_only: bool = switch(
+        "send every message of the job along an edge of the graph; no reference solution z* is computed"
+    )
+    exchange: str = one_of("blocking", TRANSPORTS, "which MPI calls carry the rounds")
+    wire_bits: int = one_of(EXACT, WIDTHS, "compress the vectors sent to this many bits a number")
+    emulate_latency: float = option(0.0, duration, "TIME", "delay every message by this time, such as 20ms")
+    emulate_bandwidth: float | None = option(
+        None, rate, "RATE", "limit every link to this rate, such as 100Mbit"
+    )
+    links: Any = option(
+        None,
+        LinkFile.read,
+        "FILE",
+        "emulate each link's latency and bandwidth, from lines such as: 0 1 20ms 100Mbit",
+    )
     jitter: float = option(0.0, duration, "TIME", "delay each message by a random time with this mean")
     slow_node: Any = option(
-        None, _slow_node, "RANK:FACTOR", "make one rank's steps take so many times as long"
+        None, _slow_node, "RANK:FACTOR", "make this rank's steps take FACTOR times as long"
     )
     link_loss: float = option(
         0.0, number(float, 0, below=1), "Q", "each link is down in an iteration with this probability"
     )
-    link_schedule: Any = option(None, _schedule, "FILE|MODULE:FUNCTION", "the links up in each iteration")
-    link_seed: int = option(0, number(int, 0), "S", "of lost links and jitter (default 0)")
+    link_schedule: Any = option(
+        None,
+        _schedule,
+        "FILE|MODULE:FUNCTION",
+        "a file or function that says which links are up in each iteration",
+    )
+    link_seed: int = option(
+        0, number(int, 0), "S", "the random seed of --link-loss and --jitter (default: 0)"
+    )
 
     @property
     def link(self) -> Link | None:

@@ -22,10 +22,15 @@ class GraphSpec(Options):
         None,
         None,
         "NAME|FILE",
-        "ring, path, star, complete, paper-d036, a generator such as grid:2x5 or random:density=0.36,seed=1, "
+        "which nodes are neighbours: ring, path, star, complete, a generator such as grid:2x5, "
         "or a file; `dpdm topology --help` lists all (default: paper-d036 on 10 ranks, else ring)",
     )
-    weights: Any = option("metropolis", None, "RULE|FILE", "metropolis, laplacian, or a file that holds W")
+    weights: Any = option(
+        "metropolis",
+        None,
+        "RULE|FILE",
+        "the graph's mixing weights: metropolis, laplacian, or a file that holds the matrix W",
+    )
 
     def names(self, size: int) -> tuple[str, str] | None:
         """Return the names of the graph and its weights, or None if either was given as an object."""

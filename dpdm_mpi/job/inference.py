@@ -21,7 +21,10 @@ class Inference(Options):
     """Standard errors"""
 
     standard_errors: str | None = one_of(
-        None, ("model", "robust"), "of a fit with --reg 0: from the inverse Hessian, or the HC0 sandwich"
+        None,
+        ("model", "robust"),
+        "give standard errors for a fit with --reg 0, from the inverse Hessian (model) or the HC0 "
+        "sandwich (robust)",
     )
 
 

@@ -33,10 +33,16 @@ class JobSpec(Options):
     term: TermSpec = field(default_factory=TermSpec)
     x0: Any = option(None, None, "FILE", "start from this vector, or from a run folder's solution")
     reference: Any = option(
-        "auto", None, "FROM", "z*: auto (compute unless p is large), compute, none, a file"
+        "auto",
+        None,
+        "FROM",
+        "the reference solution z*, from which errors are measured: compute, none, a file, or auto, which"
+        " computes it unless there are many variables",
     )
-    unscaled: bool = switch("keep the methods that rescale in the problem's own units, however awkward")
-    precondition: bool = switch("give the method variables in which the nodes' mean Hessian is the identity")
+    unscaled: bool = switch("do not let a method rescale the variables, even if their sizes differ widely")
+    precondition: bool = switch(
+        "run the method in variables in which the nodes' mean Hessian is about the identity"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

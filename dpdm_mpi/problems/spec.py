@@ -35,22 +35,34 @@ class ProblemSpec(Options):
 
     problem: str = option("", text, "NAME", f"{_KINDS} (default: logistic with --data, else quadratic)")
     data: Any = option(
-        None, None, "FILE", "LIBSVM, CSV, Excel, Parquet or .npz; with {rank} in the name, one a rank"
+        None,
+        None,
+        "FILE",
+        "the rows to fit: LIBSVM, CSV, Excel, Parquet or .npz. With {rank} in the name, each rank reads "
+        "its own file",
     )
-    preset: str | None = one_of(None, PRESETS, "the paper's settings for the method; explicit flags win")
+    preset: str | None = one_of(
+        None, PRESETS, "use the paper's settings for this problem, except those that you give as flags"
+    )
     dim: int = option(1000, number(int, 1), "P", "the quadratic's dimension")
     cond: float = option(100.0, number(float, 1), "K", "the quadratic's condition number")
-    seed: int = option(0, number(int, 0), "S", "the quadratic's seed (default 0)")
-    reg: float = option(1.0, number(float, 0), "LAMBDA", "the L2 penalty")
+    seed: int = option(0, number(int, 0), "S", "the quadratic's random seed (default: 0)")
+    reg: float = option(1.0, number(float, 0), "LAMBDA", "the strength of the L2 penalty")
     loss_scale: str | None = one_of(
-        None, ("sum", "node-mean"), "sum of all losses (default), or each node's mean loss plus the penalty"
+        None,
+        ("sum", "node-mean"),
+        "minimise the sum of all rows' losses plus the penalty (default), or give each node the mean loss"
+        " of its rows plus the penalty",
     )
-    intercept: bool = switch("fit an unpenalised intercept, stored last")
+    intercept: bool = switch("fit an intercept, which is not penalised")
     standardize: bool = switch("scale features to unit variance for the fit")
     base_level: tuple[str, ...] = option(
-        (), texts, "COLUMN=LEVEL", "the level that a fit with --reg 0 leaves out (default: the last)"
+        (),
+        texts,
+        "COLUMN=LEVEL",
+        "the level of a categorical column that a fit with --reg 0 leaves out (default: the last)",
     )
-    test: str | None = option(None, text, "FILE", "score the fit on this file")
+    test: str | None = option(None, text, "FILE", "also score the fit on the rows of this file")
 
     def __post_init__(self) -> None:
         levels: object = self.base_level

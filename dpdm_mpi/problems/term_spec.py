@@ -50,9 +50,14 @@ def _function(value: Any) -> Any:
 class TermSpec(Options):
     """Non-smooth terms"""
 
-    l1: float = option(0.0, number(float, 0), "TAU", "add TAU times the L1 norm, the intercept aside")
-    bounds: Any = option(None, _bounds, "LOW,HIGH", "keep every weight but the intercept within these")
-    prox: Any = option(None, _function, "MODULE:FUNCTION", "add the term of which this is the prox")
+    l1: float = option(0.0, number(float, 0), "TAU", "the strength of the L1 penalty, as in the lasso")
+    bounds: Any = option(None, _bounds, "LOW,HIGH", "keep every coefficient but the intercept in this range")
+    prox: Any = option(
+        None,
+        _function,
+        "MODULE:FUNCTION",
+        "add a non-smooth term of your own, given by its proximal operator",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

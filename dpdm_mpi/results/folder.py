@@ -45,9 +45,9 @@ NEW_FOLDER = "runs/*"  # As a value of `out`, this asks for a new folder named a
 class Output(Options):
     """Results"""
 
-    out: str | None = option(None, text, "DIR", "where results go (default: a new folder in runs/)")
+    out: str | None = option(None, text, "DIR", "the folder for results (default: a new one in runs/)")
     overwrite: bool = switch("replace the results that --out holds")
-    resume: bool = switch("go on from the checkpoint in --out, if there is one")
+    resume: bool = switch("continue from the checkpoint in --out, if it has one")
 
 
 def holds_a_run(path: Path) -> bool:

@@ -50,13 +50,17 @@ class CalibrateRequest(Options):
     network: Network
     run: str | None = option(None, text, "DIR", "the run to predict (default: a short DPDM run, made now)")
     latency: float | None = option(None, duration, "TIME", "predict for a network with this latency")
-    bandwidth: float | None = option(None, rate, "RATE", "and with this bandwidth a link")
+    bandwidth: float | None = option(
+        None, rate, "RATE", "predict for a network whose links have this bandwidth"
+    )
     nodes: int = option(1000, number(int, 2), "N", "predict for this many nodes")
-    nodes_topology: str = option("exponential", text, "NAME", "their graph")
-    max_bytes: int = option(1 << 19, number(int, 32), "B", "the longest message to time")
+    nodes_topology: str = option("exponential", text, "NAME", "the graph that those nodes form")
+    max_bytes: int = option(1 << 19, number(int, 32), "B", "the size of the longest message to time")
     out: str | None = option(None, text, "DIR", f"write {_FILE} there")
     write_links: str | None = option(None, text, "FILE", "time each edge alone, and write a file for --links")
-    predict_links: Any = option(None, LinkFile.read, "FILE", "predict for such a file (default: --links)")
+    predict_links: Any = option(
+        None, LinkFile.read, "FILE", "predict for the links in this file (default: --links)"
+    )
 
     @classmethod
     def parse(cls, given: dict[str, Any], size: int) -> "CalibrateRequest":

@@ -37,14 +37,22 @@ class Grid(Options):
     """Networks"""
 
     latency: tuple[float, ...] = option(
-        _axis(duration)(_LATENCIES), _axis(duration), "TIME...", f"of a link (default: {_LATENCIES})"
+        _axis(duration)(_LATENCIES),
+        _axis(duration),
+        "TIME...",
+        f"the latencies to predict for (default: {_LATENCIES})",
     )
     bandwidth: tuple[float, ...] = option(
-        _axis(rate)(_BANDWIDTHS), _axis(rate), "RATE...", f"of a link (default: {_BANDWIDTHS})"
+        _axis(rate)(_BANDWIDTHS),
+        _axis(rate),
+        "RATE...",
+        f"the bandwidths to predict for (default: {_BANDWIDTHS})",
     )
-    checks: int = option(3, number(int, 0), "N", "the most cells whose winner is run again, emulated")
+    checks: int = option(
+        3, number(int, 0), "N", "check up to this many predictions by running the winner on emulated links"
+    )
     check_seconds: float = option(
-        10, duration, "TIME", "what the checks together are predicted to take, at most"
+        10, duration, "TIME", "the most time that those checks may be predicted to take together"
     )
     comparison: str | None = option(None, text, "DIR", "predict from this comparison, and run nothing")
 

@@ -42,10 +42,10 @@ class PaperRequest(Options):
     network: Network
     experiments: tuple[str, ...] = option((), texts, "NAME...", f"default: all. {_LISTED}")
     data_sets: tuple[str, ...] = option(
-        (), texts, "NAME...", f"of {', '.join(paper.DATA_SETS)} (default: all)"
+        (), texts, "NAME...", f"some of {', '.join(paper.DATA_SETS)} (default: all)"
     )
-    data: str = option("data", text, "DIR", "holds the data sets")
-    quick: bool = switch("small sizes and short runs, stored in quick/ of --out")
+    data: str = option("data", text, "DIR", "the folder that holds the data sets")
+    quick: bool = switch("use small sizes and short runs, and store them in the subfolder quick of --out")
     seed: int = option(0, number(int, 0), "S", "the quadratics' seed (default: 0)")
     repeat: int = option(1, number(int, 1), "R", "give the median seconds of R runs")
     out: str = option("runs/paper", text, "DIR", "where results go")

@@ -25,7 +25,9 @@ def _limit(value: object) -> float:
 class StallLimit(Options):
     """Faults"""
 
-    stall_timeout: float = option(1800.0, _limit, "TIME", "end the job if a rank is stuck so long; 0: never")
+    stall_timeout: float = option(
+        1800.0, _limit, "TIME", "end the job if a rank is stuck for this long; 0 means never"
+    )
 
     @classmethod
     def early(cls, value: object) -> float:
