@@ -1,8 +1,8 @@
 """Several methods on one problem, each into an ordinary run folder, for the command and for Python."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -23,9 +23,10 @@ from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.folder import PROCESSES, RESULT_FILES, RunFolder, holds_a_run
 from dpdm_mpi.results.history import Row
 from dpdm_mpi.results.records import Record
-from dpdm_mpi.studies.costs import Costs, costs_of
+from dpdm_mpi.studies.costs import Costs, costs_of, over_seeds
 from dpdm_mpi.studies.entries import Entry, distinct, file_name, parse_entries
-from dpdm_mpi.studies.tables import TABLE_CSV, TABLE_JSON, read_comparison, write_comparison
+from dpdm_mpi.studies.protocol import Protocol, tune_entry, with_seeds
+from dpdm_mpi.studies.tables import SEEDS_CSV, TABLE_CSV, TABLE_JSON, read_comparison, write_comparison
 
 USUAL_METHODS = "dpdm,dpdm-edge,tree-newton,gt,extra,nids,central-lbfgs"
 NOT_FOR_COMPARE = (*CHECKPOINTING, "resume")
@@ -34,17 +35,23 @@ NOT_FOR_COMPARE = (*CHECKPOINTING, "resume")
 @dataclass(frozen=True)
 class CompareRequest(Request):
     entries: Sequence[Entry] = ()
+    protocol: Protocol = field(default_factory=Protocol)
 
     def common(self) -> dict[str, object]:
-        return super().common() | {"the methods' labels": [entry.label for entry in self.entries]}
+        labels = [entry.label for entry in self.entries]
+        return super().common() | {"the methods' labels": labels, "tune, goal or seeds": self.protocol}
 
 
 def parse(given: dict[str, Any], size: int) -> CompareRequest:
-    methods, base = given.pop("methods", USUAL_METHODS), Request.parse(given, NOT_FOR_COMPARE)
+    methods = given.pop("methods", USUAL_METHODS)
+    protocol = Protocol.take(given)
+    base = Request.parse(given, NOT_FOR_COMPARE)
     if given or base.methods[0].name != "auto":
         raise InputError("does not apply to compare", setting=next(iter(given), "method"))
     entries = parse_entries([methods] if isinstance(methods, str | Method) else methods, base.job.preset)
-    return CompareRequest(base.job, base.settings, base.output, tuple(e.choice for e in entries), entries)
+    protocol.check(base, size)
+    choices = tuple(entry.choice for entry in entries)
+    return CompareRequest(base.job, base.settings, base.output, choices, entries, protocol)
 
 
 def compare(request: CompareRequest, session: Session) -> tuple[list[Costs], Path | None]:
@@ -55,24 +62,59 @@ def compare(request: CompareRequest, session: Session) -> tuple[list[Costs], Pat
 
 
 def compare_into(path: Path | None, request: CompareRequest, session: Session) -> list[Costs]:
-    """Collective. The caller has claimed the folder."""
-    names = distinct([TABLE_JSON, TABLE_CSV, *(file_name(entry.label) for entry in request.entries)])[2:]
+    """Collective. The caller has claimed the folder. With several seeds, each row holds medians."""
+    names = _folder_names(request)
     if path:
         with session.world.shared_errors():
             if session.world.rank == 0:
-                check_room(path, names, request.output.overwrite)
-    job = build_job(request.job, session).announce(request.settings)
-    comparison, rows = Comparison.of(job.with_reference(request.job.reference), request.settings), []
-    if path and session.world.rank == 0:  # Only now that the input has proved sound.
-        _clear(path, names)
-    for place, (entry, name) in enumerate(zip(request.entries, names, strict=True)):
-        rows.append(row := comparison.enter(entry, path / name if path else None, place=place))
-        session.listener.on_note("status", f"{row.label}: {row.message}")
-        if path:
-            comparison.write_table(path, rows, len(rows) == len(names) and row.status != "interrupted")
-        if row.status == "interrupted":
-            break
+                check_room(path, list(names.values()), request.output.overwrite)
+    protocol, entries = request.protocol, request.entries
+    by_seed: dict[int, list[Costs]] = {}
+    by_entry: dict[int, list[Costs]] = {}
+    rows: list[Costs] = []
+    for seed, comparison in _comparisons(request, session):
+        if path and session.world.rank == 0 and not rows:  # Only now that the input has proved sound.
+            _clear(path, list(names.values()))
+        for place, entry in enumerate(entries):
+            noted: dict[str, Any] = {"place": place}
+            if protocol.seeds > 1:
+                noted["seeds"] = list(protocol.seed_range(request.job))
+            row = comparison.enter(entry, path / names[seed, place] if path else None, **noted)
+            session.listener.on_note("status", f"{row.label}: {row.message}")
+            by_seed.setdefault(seed, []).append(row)
+            by_entry.setdefault(place, []).append(row)
+            rows = [over_seeds(runs) for runs in by_entry.values()]
+            interrupted = row.status == "interrupted"
+            if path:
+                complete = sum(map(len, by_seed.values())) == len(names) and not interrupted
+                comparison.write_table(path, rows, complete, by_seed if protocol.seeds > 1 else None)
+            if interrupted:
+                return rows
     return rows
+
+
+def _folder_names(request: CompareRequest) -> dict[tuple[int, int], str]:
+    """The name of each run's folder, by its seed and by its entry's place in the list."""
+    tables = [TABLE_JSON, TABLE_CSV, SEEDS_CSV]
+    stems = distinct([*tables, *(file_name(entry.label) for entry in request.entries)])[len(tables) :]
+    seeds = request.protocol.seed_range(request.job)
+    return {
+        (seed, place): f"{stem}-seed-{seed}" if len(seeds) > 1 else stem
+        for seed in seeds
+        for place, stem in enumerate(stems)
+    }
+
+
+def _comparisons(request: CompareRequest, session: Session) -> Iterator[tuple[int, "Comparison"]]:
+    """Collective. Set up the problem of each seed in turn."""
+    spec = request.job
+    for seed in request.protocol.seed_range(spec):
+        if seed != request.job.problem.seed:
+            session.world.ledger.begin(Phase.LOADING)  # No run is charged for another seed's set-up.
+            session.world.ledger.switch(Phase.SETUP)
+            spec = replace(spec, source=None, problem=replace(spec.problem, seed=seed))
+        job = build_job(spec, session).announce(request.settings).with_reference(spec.reference)
+        yield seed, Comparison.of(job, request.settings, request.protocol)
 
 
 def check_room(path: Path, names: list[str], overwrite: bool) -> None:
@@ -89,8 +131,9 @@ def check_room(path: Path, names: list[str], overwrite: bool) -> None:
 
 def _clear(path: Path, names: list[str]) -> None:
     """Runs of the comparison before must go, or a report would mix them in. Other files stay."""
-    listed = [*names, *(row.folder for row in read_comparison(path))]
-    for table in (TABLE_JSON, TABLE_CSV):
+    by_seed = read_comparison(path, "runs")
+    listed = [*names, *(row.folder for row in (*read_comparison(path), *by_seed))]
+    for table in (TABLE_JSON, TABLE_CSV, SEEDS_CSV) if by_seed else (TABLE_JSON, TABLE_CSV):
         (path / table).unlink(missing_ok=True)
     for run_folder in path.iterdir():
         if run_folder.name in listed and run_folder.is_dir():
@@ -116,20 +159,28 @@ class Comparison:
 
     job: Job
     settings: RunSettings
+    protocol: Protocol
 
     @classmethod
-    def of(cls, job: Job, settings: RunSettings) -> "Comparison":
+    def of(cls, job: Job, settings: RunSettings, protocol: Protocol | None = None) -> "Comparison":
         if settings.tol:  # The stopping rule needs the scaling, so every entry is charged for finding it.
             job.variables.scaling  # noqa: B018
         job.world.ledger.begin(Phase.PREPARATION)
-        return cls(job, settings)
+        return cls(job, settings, protocol or Protocol())
 
     def enter(self, entry: Entry, path: Path | None, **noted: Any) -> Costs:
         """Replaces any run in `path`. A method that cannot start, say for want of memory, is a row too."""
-        asked = resolve(entry.choice, self.job).build()
-        self.job.world.ledger.begin(Phase.PREPARATION)
-        self.job.variables.forget_starts()
+        choice = resolve(entry.choice, self.job)
+        asked = choice.build()
         try:
+            if self.protocol.tune:
+                tuning = tune_entry(self.job, replace(entry, choice=choice), self.settings, self.protocol)
+                if tuning is None:
+                    return Costs(entry.label, "interrupted", "stopped by a signal while tuning", asked.name)
+                asked = tuning.method
+                noted |= tuning.noted
+            self.job.world.ledger.begin(Phase.PREPARATION)  # The run is not charged for a search.
+            self.job.variables.forget_starts()
             method = self.job.prepare(asked)
         except InputError as error:
             return Costs(entry.label, "refused", str(error), asked.name)
@@ -154,15 +205,21 @@ class Comparison:
         record = Record(done.folder or Path(), done.summary, np.array(rows, float))
         return job.world.from_root(lambda: _row(record, label))
 
-    def write_table(self, folder: Path, rows: Sequence[Costs], complete: bool) -> None:
+    def write_table(
+        self,
+        folder: Path,
+        rows: Sequence[Costs],
+        complete: bool,
+        by_seed: Mapping[int, Sequence[Costs]] | None = None,
+    ) -> None:
         if self.job.world.rank:
             return
         heading = {
             "complete": complete,
             "command": self.job.session.command,
-            "problem": self.job.problem.title,
+            "problem": with_seeds(self.job.problem.title, list(by_seed or ())),
             "graph": self.job.topology.name,
             "tol": self.settings.tol,
         }
         folder.mkdir(parents=True, exist_ok=True)
-        write_comparison(folder, rows, heading)
+        write_comparison(folder, rows, heading, by_seed)

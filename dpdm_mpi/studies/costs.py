@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -24,6 +24,22 @@ HEADINGS: tuple[str, ...] = (
 )
 HEADINGS += ("scalar rounds", "gradients", "job hops", "job seconds")
 _TOTALS = ("hops", "bytes_sent", "gradients", "seconds")
+TUNING_HEADINGS = ("method", "settings found", "trials", "untuned", "tuned", "search seconds")
+# The fields of `Costs` that are medians in a row for several seeds.
+_MEDIAN_COUNTS = ("iterations", "bytes_sent", "total_hops", "total_bytes_sent", "trials")
+_MEDIAN_AMOUNTS = (
+    "rounds",
+    "volume",
+    "seconds",
+    "compute_seconds",
+    "relative_error",
+    "scalar_rounds",
+    "gradients",
+    "total_gradients",
+    "total_seconds",
+    "untuned_cost",
+    "tuning_seconds",
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +74,18 @@ class Costs:
     total_gradients: float | None = None
     total_seconds: float | None = None
     hops_estimated: bool = False
+    # A row for several seeds holds medians, and these fields say how far the seeds differ.
+    seeds: int = 1
+    seeds_converged: int | None = None
+    iterations_min: int | None = None
+    iterations_max: int | None = None
+    # The search that chose the run's settings, if the comparison was tuned. No other field counts its costs.
+    tuning_goal: str | None = None  # "rounds" or "seconds"
+    tuning_budget: int | None = None
+    trials: int | None = None  # 0 if the entry had no setting to tune.
+    tuned: dict[str, Any] | None = None  # Each setting's value, or [lowest, highest] if the seeds differ.
+    untuned_cost: float | None = None  # In the goal's unit. None if the first trial did not converge.
+    tuning_seconds: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -73,11 +101,20 @@ class Costs:
         return asdict(self) | {"outcome": self.outcome, "reconstructed": self.method in RECONSTRUCTED}
 
 
+def timings_of(record: Record) -> list[float]:
+    """The seconds that each repeat took to reach the tolerance. The last repeat is the one in the history."""
+    summary = record.summary
+    ending = (summary.tol, summary.status) if summary else (0.0, "unfinished")
+    repeats = (summary and summary.timing.repeats) or {}
+    earlier = record.study.get("earlier_seconds") or repeats.get("earlier_seconds", ())
+    return [*earlier, deciding_row(record.history, *ending).seconds]
+
+
 def costs_of(record: Record, label: str) -> Costs:
     summary = record.summary
     ending = (summary.tol, summary.status) if summary else (0.0, "unfinished")
     row = deciding_row(record.history, *ending)
-    timings = [*record.study.get("earlier_seconds", ()), row.seconds]
+    timings = timings_of(record)
     costs = Costs(
         label,
         "unfinished",
@@ -95,6 +132,7 @@ def costs_of(record: Record, label: str) -> Costs:
         centralized=record.centralized,
         scalar_rounds=_known(row.scalar_rounds),
         gradients=_known(row.gradients),
+        **{name: value for name, value in record.study.get("tuning", {}).items() if hasattr(Costs, name)},
     )
     if not summary:
         return costs
@@ -110,6 +148,58 @@ def costs_of(record: Record, label: str) -> Costs:
     )
 
 
+def over_seeds(rows: Sequence[Costs]) -> Costs:
+    """Sum up one entry's runs on several seeds. The row counts as converged only if every run did."""
+    if len(rows) == 1:
+        return rows[0]
+
+    def known(name: str) -> list[Any]:
+        return [value for row in rows if (value := getattr(row, name)) is not None]
+
+    medians: dict[str, Any] = {}
+    for name in (*_MEDIAN_COUNTS, *_MEDIAN_AMOUNTS):
+        if values := known(name):
+            median = statistics.median(values)
+            medians[name] = math.ceil(median) if name in _MEDIAN_COUNTS else median
+    if len(known("untuned_cost")) < len(rows):  # A median of the seeds that converged would flatter it.
+        medians["untuned_cost"] = None
+    worst = min(rows, key=lambda row: (row.status != "interrupted", row.converged))
+    converged = sum(row.converged for row in rows)
+    message = f"converged on {converged} of {len(rows)} seeds"
+    return replace(
+        rows[0],
+        **medians,
+        status=worst.status,
+        reason=worst.reason,
+        message=worst.message if worst.status == "refused" else message,
+        seeds=len(rows),
+        seeds_converged=converged,
+        iterations_min=min(known("iterations"), default=None),
+        iterations_max=max(known("iterations"), default=None),
+        seconds_min=min(known("seconds_min"), default=None),
+        seconds_max=max(known("seconds_max"), default=None),
+        tuned=_ranges(known("tuned")),
+    )
+
+
+def _ranges(settings: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    ranges = {}
+    for name in settings[0] if settings else ():
+        values = sorted(some[name] for some in settings if some.get(name) is not None) or [None]
+        ranges[name] = values[0] if values[0] == values[-1] else [values[0], values[-1]]
+    return ranges or None
+
+
+def settings_text(settings: Mapping[str, Any], form: str = "") -> str:
+    """Write settings as in `alpha=0.01, beta=0.2 to 0.4`, with floats in the format `form`."""
+    parts = []
+    for name, value in settings.items():
+        ends = value if isinstance(value, list) else [value]
+        texts = [format(end, form) if isinstance(end, float) else str(end) for end in ends]
+        parts.append(f"{name.replace('_', '-')}={' to '.join(texts)}")
+    return ", ".join(parts)
+
+
 def _known(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
@@ -121,12 +211,15 @@ def figure(value: float | None, form: str) -> str:
 def cells(row: Costs) -> list[str]:
     mark = "*" if row.centralized else ""
     seconds = figure(row.seconds, ".3g")
-    if row.repeats > 1:
+    if row.seconds is not None and (row.repeats > 1 or row.seeds > 1):
         seconds += f" ({row.seconds_min:.3g} to {row.seconds_max:.3g})"
+    iterations = figure(row.iterations, "d")
+    if row.iterations_min != row.iterations_max:
+        iterations += f" ({row.iterations_min} to {row.iterations_max})"
     return [
         row.label,
         row.outcome,
-        figure(row.iterations, "d"),
+        iterations,
         figure(row.rounds, ".0f") + mark,
         figure(row.bytes_sent, ",d") + mark,
         figure(row.volume, ",.0f"),
@@ -136,6 +229,27 @@ def cells(row: Costs) -> list[str]:
         figure(row.gradients, ".0f"),
         figure(row.total_hops, "d"),
         figure(row.total_seconds, ".3g"),
+    ]
+
+
+def tuning_cells(row: Costs) -> list[str]:
+    """A tuned entry's row under TUNING_HEADINGS."""
+    if not row.tuned:
+        return [row.label, "nothing to tune", "0", "-", "-", "-"]
+
+    def cost(value: float | None) -> str:
+        if value is None:
+            return "not converged"
+        return f"{value:.0f} rounds" if row.tuning_goal == "rounds" else f"{value:.3g} s"
+
+    reached = row.rounds if row.tuning_goal == "rounds" else row.seconds
+    return [
+        row.label,
+        settings_text(row.tuned, ".3g"),
+        f"{row.trials} of {row.tuning_budget}",
+        cost(row.untuned_cost),
+        cost(reached if row.converged else None),
+        figure(row.tuning_seconds, ".3g"),
     ]
 
 
@@ -151,13 +265,14 @@ def timing_caveats(rows: Sequence[Costs]) -> list[str]:
 def notes(rows: Sequence[Costs]) -> list[str]:
     """What a reader must know so as not to misread these rows."""
     found = [f"{row.label}: {row.message}" for row in rows if row.status == "refused"]
+    found += [f"{row.label}: {row.message}" for row in rows if 0 < (row.seeds_converged or 0) < row.seeds]
     if any(row.centralized for row in rows):
         found.append("* centralized: Allreduce rounds and the bytes put into them, not traffic on the graph")
     if rebuilt := dict.fromkeys(row.method for row in rows if row.method in RECONSTRUCTED):
         found.append(f"reconstructed, and not checked against their papers: {', '.join(map(str, rebuilt))}")
     if any(row.total_hops for row in rows):
         found.append(
-            "job: all of it, with set-up and stopping; the rest ends where the tolerance is first met"
+            "job hops and job seconds include set-up and stopping; the other columns end at the tolerance"
         )
     if any(row.hops_estimated for row in rows):
         found.append("job hops are estimates: they are what the job would take if it kept to the edges")
@@ -167,6 +282,10 @@ def notes(rows: Sequence[Costs]) -> list[str]:
         found.append(f"the runs have different tolerances: {', '.join(f'{tol:g}' for tol in tolerances)}")
     if (repeats := max((row.repeats for row in rows), default=1)) > 1:
         found.append(f"seconds are medians of {repeats} runs")
+    if (seeds := max((row.seeds for row in rows), default=1)) > 1:
+        found.append(f"costs are medians over {seeds} seeds, with the least and the most in brackets")
+    if any(row.trials for row in rows):
+        found.append("the costs are those of the tuned settings, and leave out the search for them")
     return found + timing_caveats(rows)
 
 
@@ -181,4 +300,6 @@ def aligned(rows: Sequence[Sequence[str]], text_columns: int) -> list[list[str]]
 
 def text_table(rows: Sequence[Costs]) -> str:
     lines = ["  ".join(row) for row in aligned([HEADINGS, *map(cells, rows)], 2)]
+    if tuned := [tuning_cells(row) for row in rows if row.tuning_budget]:
+        lines += ["", *("  ".join(row) for row in aligned([TUNING_HEADINGS, *tuned], 2))]
     return "\n".join([*lines, "", *notes(rows)]).rstrip()

@@ -8,10 +8,11 @@ from typing import Any
 
 from dpdm_mpi.results.files import atomically, from_json, write_json
 from dpdm_mpi.results.weights_file import FORMULA_STARTS, as_text
-from dpdm_mpi.studies.costs import HEADINGS, Costs, aligned, cells, figure, notes
+from dpdm_mpi.studies.costs import HEADINGS, Costs, aligned, cells, figure, notes, settings_text
 
 TABLE_VERSION = 1
 TABLE_JSON, TABLE_CSV = "comparison.json", "comparison.csv"
+SEEDS_CSV = "seeds.csv"
 RESULTS_CSV, RESULTS_MD = "results.csv", "results.md"
 CELL_LEGEND = "iterations / rounds / volume in millions / seconds"
 
@@ -19,16 +20,26 @@ CELL_LEGEND = "iterations / rounds / volume in millions / seconds"
 Columns = Mapping[str, Sequence[Costs]]
 
 
-def write_comparison(folder: Path, rows: Sequence[Costs], heading: Mapping[str, Any]) -> None:
+def write_comparison(
+    folder: Path,
+    rows: Sequence[Costs],
+    heading: Mapping[str, Any],
+    by_seed: Mapping[int, Sequence[Costs]] | None = None,
+) -> None:
+    """If the rows are medians over seeds, `by_seed` has the single runs behind them."""
     records = [row.record() for row in rows]
     write_csv(folder / TABLE_CSV, records)
-    write_json(folder / TABLE_JSON, {"format_version": TABLE_VERSION, **heading, "rows": records})
+    table = {"format_version": TABLE_VERSION, **heading, "rows": records}
+    if by_seed:
+        table["runs"] = [{"seed": seed, **row.record()} for seed, runs in by_seed.items() for row in runs]
+        write_csv(folder / SEEDS_CSV, table["runs"])
+    write_json(folder / TABLE_JSON, table)
 
 
-def read_comparison(folder: Path) -> list[Costs]:
-    """Return the rows of the comparison in this folder, or none if it has no readable table."""
+def read_comparison(folder: Path, key: str = "rows") -> list[Costs]:
+    """Return a comparison's "rows", or its "runs" of each seed. There are none without a readable table."""
     try:
-        return from_json(list[Costs], json.loads((folder / TABLE_JSON).read_text("utf-8"))["rows"])
+        return from_json(list[Costs], json.loads((folder / TABLE_JSON).read_text("utf-8"))[key])
     except (OSError, ValueError, KeyError, TypeError):
         return []
 
@@ -82,9 +93,14 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     with atomically(path) as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
-        for row in rows:  # A spreadsheet must not run a label as a formula.
-            writer.writerow({key: as_text(cell) if _is_formula(cell) else cell for key, cell in row.items()})
+        for row in rows:
+            writer.writerow({key: _csv_cell(cell) for key, cell in row.items()})
 
 
-def _is_formula(cell: object) -> bool:
-    return isinstance(cell, str) and cell.lstrip().startswith(tuple(FORMULA_STARTS))
+def _csv_cell(cell: object) -> object:
+    if isinstance(cell, dict):
+        return settings_text(cell)
+    # A spreadsheet must not run a label as a formula.
+    if isinstance(cell, str) and cell.lstrip().startswith(tuple(FORMULA_STARTS)):
+        return as_text(cell)
+    return cell

@@ -81,6 +81,26 @@ class Tuned:
         """The method with the best settings, ready for `solve` or `compare`."""
         return self.best.choice.build()
 
+    def record(self, goal: str) -> dict[str, Any]:
+        """What the summary of a run with the best settings says about the search."""
+        trials = [{"settings": dict(t.choice.given), "status": t.status, goal: t.cost} for t in self.trials]
+        return {"flags": flags_of(self.best.choice), "trials": trials}
+
+
+def open_settings(choice: MethodChoice) -> list[str]:
+    """Return the settings that a search varies by default: the tunable ones that the user has not fixed."""
+    tunable = [field.name for field in fields(choice.build()) if field.metadata.get("tune")]
+    return [name for name in tunable if name not in dict(choice.given)]
+
+
+def require_searchable(settings: RunSettings, goal: str, ranks: int) -> None:
+    """Refuse a search whose trials could not be told apart."""
+    if not (settings.tol and settings.max_iter):
+        raise InputError(f"and {spell('max_iter')} must be above 0 for tune", setting="tol")
+    if ranks == 1 and goal == "rounds":
+        fix = f"start more with mpiexec, or use {spell('goal', 'seconds')}"
+        raise InputError(f"one rank sends no rounds; {fix}")
+
 
 def _axes(choice: MethodChoice, named: Sequence[str]) -> tuple[Axis, ...]:
     """Return the settings to search: those named, or else the tunable ones that the user has not fixed."""
@@ -93,7 +113,7 @@ def _axes(choice: MethodChoice, named: Sequence[str]) -> tuple[Axis, ...]:
             cause = f"names {name}, but {method.name} has no setting {name}; it has {takes}"
             raise InputError(cause, setting="search")
     offered = [name for name, field in numeric.items() if field.metadata.get("tune")]
-    names = names or [name for name in offered if name not in dict(choice.given)]
+    names = names or [name for name in open_settings(choice) if name in numeric]
     if not names:
         cause = "the settings given fix all that it would search" if offered else "it has no step sizes"
         fix = f"name settings with {spell('search')}, from {takes}"

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dpdm_mpi.comm.cost import Phase
-from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.job import build_job
 from dpdm_mpi.job.request import Request
 from dpdm_mpi.job.session import Session
 from dpdm_mpi.studies.compare import Comparison, check_room
-from dpdm_mpi.studies.trials import Plan, Trial, Tuned, flags_of, search_settings
+from dpdm_mpi.studies.trials import Plan, Trial, Tuned, require_searchable, search_settings
 
 NOT_FOR_TUNE = ("checkpoint_every", "checkpoint_interval", "resume")
 
@@ -27,11 +26,7 @@ def parse(given: dict[str, Any], size: int) -> TuneRequest:
     given["out"] = given.get("out") or None  # An unset shell variable must not mean the working folder.
     plan = Plan.take(given, choice=None)
     base = Request.parse(given, NOT_FOR_TUNE)
-    if not (base.settings.tol and base.settings.max_iter):
-        raise InputError(f"and {spell('max_iter')} must be above 0 for tune", setting="tol")
-    if size == 1 and plan.goal == "rounds":
-        fix = f"start more with mpiexec, or use {spell('goal', 'seconds')}"
-        raise InputError(f"one rank sends no rounds; {fix}")
+    require_searchable(base.settings, plan.goal, size)
     return TuneRequest(**vars(base), plan=replace(plan, choice=base.methods[0]))
 
 
@@ -47,11 +42,8 @@ def tune(request: TuneRequest, session: Session, on_trial: Callable[[Trial, bool
             tuned = search_settings(job, plan, replace(settings, trace=False), on_trial)
         if not (folder and tuned.success and tuned.ending != "interrupted"):
             return tuned
-        trials = [
-            {"settings": dict(t.choice.given), "status": t.status, plan.goal: t.cost} for t in tuned.trials
-        ]
         best = tuned.method
         session.world.ledger.begin(Phase.PREPARATION)  # The stored run is not charged for the search.
-        noted = {"flags": flags_of(tuned.best.choice), "trials": trials}
+        noted = tuned.record(plan.goal)
         stored = comparison.store(f"{best.name}, tuned", best, job.prepare(best), folder, **noted)
     return replace(tuned, ending="interrupted") if stored.status == "interrupted" else tuned
