@@ -4,18 +4,24 @@ import json
 import re
 import shutil
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from batches import batch, csv_rows
 from support import history, python, summary
 
+import dpdm_mpi
 from dpdm_mpi.cli.main import main
 from dpdm_mpi.reporting import plots
 from dpdm_mpi.reporting.framing import Framing
 from dpdm_mpi.reporting.grouping import groups_of, sweeps_of
+from dpdm_mpi.reporting.latex import escaped, latex
+from dpdm_mpi.reporting.naming import relabelled
+from dpdm_mpi.reporting.series import series
+from dpdm_mpi.reporting.tables import Table
 from dpdm_mpi.results.records import TIME_PARTS, find_records
-from dpdm_mpi.studies.costs import Costs
+from dpdm_mpi.studies.costs import Costs, timings_of
 from dpdm_mpi.studies.tables import read_comparison, write_comparison
 
 SMALL = "--dim 6 --tol 1e-6"
@@ -34,8 +40,11 @@ def runs(tmp_path_factory):
         hard=f"{SMALL} --cond 9 --out hard --method gt",
         blind=f"{SMALL} --cond 3 --out blind --method nids --reference none",
         idle=f"{SMALL} --out idle --method gt --max-iter 0",
+        seeds=f"compare {SMALL} --cond 3 --out seeds --methods nids,dpdm-edge --seeds 3",
+        repeated=f"{SMALL} --cond 3 --out repeated --method nids --repeat 3",
+        variants=f"compare {SMALL} --cond 4 --out variants --methods gt:alpha=0.02 gt --max-iter 5",
     )
-    assert [result.code for result in results.values()] == [0, 0, 0, 3]
+    assert [result.code for result in results.values()] == [0, 0, 0, 3, 0, 0, 0]
     return folder
 
 
@@ -63,13 +72,95 @@ def test_curves_show_the_history_up_to_the_tolerance(runs):
     score = group.curves[0].costs
     rows = history(runs / "easy" / "gt")[: score.iterations + 1]
     *errors, tradeoff = plots.convergence(group, Framing()).axes
-    columns = (("iteration", 1), ("bytes_sent", 16), ("seconds", 1))
+    columns = (("iteration", 1), ("vector_rounds", 1), ("bytes_sent", 16), ("gradients", 1), ("seconds", 1))
     for axes, (column, unit) in zip(errors, columns, strict=True):
         expected = [(float(row[column]) / unit, float(row["relative_error"])) for row in rows]
         np.testing.assert_array_equal(axes.lines[0].get_xydata(), expected)
         assert axes.get_ylim()[1] < 1e6  # The run that diverges does not flatten the rest.
-    assert [len(axes.lines) for axes in errors] == [3, 2, 3]  # central-lbfgs has no volume.
+    assert [len(axes.lines) for axes in errors] == [3, 3, 2, 3, 3]  # central-lbfgs has no volume.
     assert tradeoff.lines[0].get_xydata().tolist() == [[score.volume, score.seconds]]
+
+
+def test_linear_convergence_is_straight_unless_a_log_scale_is_asked_for(runs):
+    (group,) = groups(runs / "easy")
+    slow = group.curves[0]
+    quick = replace(slow, record=replace(slow.record, history=slow.record.history[:2]))
+    group = replace(group, curves=[slow, quick])
+    for asked, scale in (({}, "linear"), ({"x_scale": "auto"}, "log")):
+        (axes,) = plots.convergence(group, Framing(["iterations"], **asked)).axes
+        assert (axes.get_xscale(), axes.get_yscale()) == (scale, "log")
+
+
+def test_seeds_are_drawn_as_a_median_within_a_band(runs):
+    (group,) = groups(runs / "seeds")
+    assert "seeds 0 to 2" in group.title
+    assert [curve.costs.rounds for curve in group.curves] == [
+        r.rounds for r in read_comparison(runs / "seeds")
+    ]
+    tenth = sorted(float(history(runs / f"seeds/nids-seed-{k}")[10]["relative_error"]) for k in range(3))
+    x, median, (_, low, high) = series(group.curves[0], "iterations")
+    assert [low[10], median[10], high[10]] == pytest.approx(tenth)
+    assert x[-1] == group.curves[0].costs.iterations and median[-1] <= 1e-6 < median[-2]
+    (axes,) = plots.convergence(group, Framing(["volume"])).axes
+    assert (len(axes.lines), len(axes.collections)) == (2, 2)
+
+
+def test_repeats_give_a_band_for_seconds_only(runs):
+    (curve,) = groups(runs / "repeated")[0].curves
+    _, median, longest = sorted(timings_of(curve.record))
+    x, _, (band_x, low, high) = series(curve, "seconds")
+    assert (x[-1], band_x[-1], curve.costs.seconds) == pytest.approx((median, longest, median))
+    assert (low < high).any() and series(curve, "rounds").band is None
+
+
+def line_colors(group):
+    (legend,) = plots.convergence(group, Framing(["iterations"])).legends
+    return {t.get_text(): line.get_color() for t, line in zip(legend.texts, legend.get_lines(), strict=True)}
+
+
+def test_a_method_keeps_its_colour_whatever_its_company_label_or_place(runs):
+    alone = line_colors(groups(runs / "hard")[0])["gt"]
+    found = groups(runs / "variants", runs / "easy")
+    before = line_colors(found[0])
+    assert before["gt"] == alone != before["gt:alpha=0.02"]
+    variants, easy = relabelled(found, ["gt=Tracking", "gt:alpha=0.02=α=0.02, slow"], ["Tracking"])
+    assert list(line_colors(variants).items()) == [
+        ("Tracking", alone),
+        ("α=0.02, slow", before["gt:alpha=0.02"]),
+    ]
+    assert line_colors(easy)["Tracking"] == alone
+    on_two_graphs = replace(easy, curves=[easy.curves[0], replace(easy.curves[0], graph="other")])
+    first, second = plots.convergence(on_two_graphs, Framing(["iterations"])).axes[0].lines
+    assert first.get_color() == second.get_color() == alone and first.get_marker() != second.get_marker()
+
+
+def test_keywords_set_the_labels_order_and_columns_of_the_page_and_of_latex(runs, tmp_path):
+    asked = {"labels": {"gt": "GT_1 50%"}, "order": ["central-lbfgs"], "columns": ["iterations"]}
+    page = dpdm_mpi.report(runs / "easy", out=tmp_path, panels="iterations", dpi=30, **asked).read_text(
+        "utf-8"
+    )
+    assert re.findall('<tr><td class="text">(.*?)<', page) == [
+        "central-lbfgs",
+        "GT_1 50%",
+        "&lt;b&gt;$x^&amp;",
+    ]
+    (table,) = tmp_path.glob("*-costs.tex")
+    iterations = read_comparison(runs / "easy")[0].iterations
+    assert rf"GT\_1 50\% & ${iterations}$ \\" in table.read_text("utf-8").splitlines()
+
+
+def test_latex_prints_text_as_it_is_and_numbers_as_mathematics():
+    assert escaped("a_b&c#$%{}") == r"a\_b\&c\#\$\%\{\}"
+    assert escaped("\\~^<") == r"\textbackslash{}\textasciitilde{}\textasciicircum{}\textless{}"
+    assert escaped("--κ\nx") == r"-{}-$\kappa$ x"
+    rows = [["[1e-3]", "-1.5e-07"], ["*", "1,024 (3 to 4)"], ["c", "-"]]
+    lines = latex(Table("costs", "two\nlines", ["name", "value"], rows)).splitlines()
+    assert lines[0] == "% two lines" and r"\begin{tabular}{lr}" in lines
+    assert lines[-5:-2] == [
+        r"{}[1e-3] & $-1.5 \times 10^{-7}$ \\",
+        r"{}* & $1{,}024$ ($3$ to $4$) \\",
+        r"c & -- \\",
+    ]
 
 
 def test_axes_and_size_are_as_asked(runs):
@@ -131,7 +222,7 @@ def test_killed_runs_are_drawn_and_damaged_ones_named(runs, tmp_path, capsys):
     assert main(["report", str(tmp_path), *QUICKLY]) == 0
     warnings = capsys.readouterr().err.splitlines()
     assert len(warnings) == 2 and str(garbled) in warnings[0] and str(partial) in warnings[1]
-    assert "<td>unfinished</td>" in (tmp_path / "report" / "index.html").read_text("utf-8")
+    assert ">unfinished</td>" in (tmp_path / "report" / "index.html").read_text("utf-8")
 
 
 def test_it_replaces_only_its_own_page_and_says_so(runs, tmp_path, capsys):
@@ -151,6 +242,11 @@ def test_it_replaces_only_its_own_page_and_says_so(runs, tmp_path, capsys):
         ("empty", "found no run"),
         ("hard --out hard/history.csv", "not a folder"),
         ("hard --dpi 99999", "at most"),
+        ("hard --labels nids=NIDS", "the names in this report are 'gt'"),
+        ("hard --labels gt=", "takes NAME=LABEL"),
+        ("easy --labels gt=central-lbfgs", "two entries of one figure"),
+        ("hard --order gt,nids", "--order names 'nids'"),
+        ("hard --columns speed", "some of status, iterations"),
     ],
 )
 def test_bad_input(runs, flags, words, monkeypatch, capsys):

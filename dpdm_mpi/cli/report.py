@@ -1,7 +1,8 @@
-"""Plot run folders, or trees of them, as PNG and PDF figures and one self-contained web page. Needs no MPI.
+"""Plot run folders, or trees of them, as figures, LaTeX tables and one web page. Needs no MPI.
 
 dpdm report runs/paper
 dpdm report first second --out figures --panels iterations volume
+dpdm report duel --labels dpdm=DPDM 'gt=Gradient tracking' --order gt dpdm --columns rounds seconds
 """
 
 from argparse import ArgumentParser

@@ -100,7 +100,8 @@ def run(
             summary = dataclasses.replace(summary, probes={place: probes[place].value for place in probes})
         if timings:
             spread = spreads([*timings, summary.seconds])
-            summary.timing.repeats = {"count": len(timings) + 1, "warmup": settings.warmup, **spread}
+            counts = {"count": len(timings) + 1, "warmup": settings.warmup}
+            summary.timing.repeats = {**counts, **spread, "earlier_seconds": to_tolerance}
         summary = from_json(
             Summary, to_json(summary)
         )  # So that a caller sees what a reader of the file does.

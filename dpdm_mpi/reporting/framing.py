@@ -1,21 +1,27 @@
 """The options that set the panels, axes and size of a report's figures."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.options import Options, number, one_of, option, switch, texts
+from dpdm_mpi.options import Converter, Options, number, one_of, option, split_names, switch, texts
 
-USUAL_PANELS = ("iterations", "volume", "seconds", "tradeoff")
-PANELS = ("iterations", "rounds", *USUAL_PANELS[1:])
+PANELS = ("iterations", "rounds", "volume", "gradients", "seconds", "tradeoff")
 _MAX_INCHES = 40
 
 
-def _panels(value: object) -> tuple[str, ...]:
-    if not texts(value) or set(texts(value)) - set(PANELS):
-        raise ValueError(f"some of {', '.join(PANELS)}")
-    return tuple(dict.fromkeys(texts(value)))
+def some_of(choices: Sequence[str]) -> Converter:
+    """Return a converter to a list of these choices, which may be separated by commas or spaces."""
+
+    def convert(value: object) -> tuple[str, ...]:
+        names = split_names(texts(value))
+        if not names or set(names) - set(choices):
+            raise ValueError(f"some of {', '.join(choices)}")
+        return tuple(dict.fromkeys(names))
+
+    return convert
 
 
 def _pair(value: Any, example: str) -> tuple[float, float]:
@@ -52,9 +58,9 @@ def _size(value: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Framing(Options):
-    panels: tuple[str, ...] = option(USUAL_PANELS, _panels, "PANEL...", f"some of {', '.join(PANELS)}")
+    panels: tuple[str, ...] = option(PANELS, some_of(PANELS), "PANEL...", "of the convergence figure")
     x_scale: str = one_of(
-        "auto", ("auto", "linear", "log"), "of the costs; auto is log if they are far apart"
+        "linear", ("auto", "linear", "log"), "of the costs; auto is log if they are far apart"
     )
     y_scale: str = one_of("log", ("log", "linear"), "of the error")
     x_range: Any = option(None, _ranges, "PANEL=LOW,HIGH...", "of the costs, e.g. iterations=0,200")

@@ -4,7 +4,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import PurePath
 from typing import Any, TypeVar
@@ -12,11 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dpdm_mpi.problems.probes import differing
+from dpdm_mpi.reporting.styles import PLAIN, Style, by_label
 from dpdm_mpi.results.folder import SOLUTION
 from dpdm_mpi.results.records import Record
 from dpdm_mpi.results.summary import Summary
-from dpdm_mpi.studies.costs import Costs, costs_of
+from dpdm_mpi.studies.costs import Costs, costs_of, over_seeds
 from dpdm_mpi.studies.entries import distinct
+from dpdm_mpi.studies.protocol import with_seeds
+from dpdm_mpi.studies.tables import read_comparison
 from dpdm_mpi.textio import counted
 
 T = TypeVar("T")
@@ -30,12 +33,18 @@ _ERROR_MARGIN = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One run, as a plot shows it."""
+    """One run, or one entry's runs on several seeds, as a plot shows it."""
 
     record: Record
     name: str  # Names the method and its settings, but not the graph.
     graph: str
     costs: Costs  # `costs.label` is unique within the curve's group.
+    other_seeds: Sequence[Record] = ()
+    style: Style = PLAIN  # `groups_of` gives a name the same style in all groups.
+
+    @property
+    def records(self) -> list[Record]:
+        return [self.record, *self.other_seeds]
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Group:
     name: str
     title: str
     curves: list[Curve]
+    refused: Sequence[Costs] = ()  # The entries that could not start.
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,8 @@ def _problem_key(record: Record, *ignored: str) -> Any:
         return str(record.path)
     problem = record.summary.settings.problem
     defining = {key: value for key, value in problem.items() if key not in (*_INCIDENTAL_KEYS, *ignored)}
+    if "seeds" in record.study:  # The seeds of one comparison count as one problem.
+        defining["seed"] = record.study["seeds"]
     return defining, len(record.summary.ranks), record.study.get("experiment"), record.gauge
 
 
@@ -83,8 +95,12 @@ def _graph_key(record: Record) -> Any:
 
 
 def groups_of(records: Sequence[Record]) -> list[Group]:
-    return [
+    groups = [
         _group(members) for alike in _grouped_by(records, _problem_key) for members in _by_functions(alike)
+    ]
+    styles = by_label((curve.name, curve.costs.method) for group in groups for curve in group.curves)
+    return [
+        replace(group, curves=[replace(c, style=styles[c.name]) for c in group.curves]) for group in groups
     ]
 
 
@@ -128,13 +144,15 @@ def _group(records: list[Record]) -> Group:
     records.sort(key=lambda record: (-_summary(record).graph.kappa_g, record.study.get("place", 0)))
     by_graph = _grouped_by(records, _graph_key)
     graphs = distinct([_graph_name(some[0]) for some in by_graph], " #")
-    curves = [
-        Curve(record, name, graph, costs_of(record, f"{name}, {graph}" if len(graphs) > 1 else name))
-        for some, graph in zip(by_graph, graphs, strict=True)
-        for record, name in zip(some, _curve_names(some), strict=True)
-    ]
+    curves = []
+    for some, graph in zip(by_graph, graphs, strict=True):
+        entries = [sorted(runs, key=_seed) for runs in _grouped_by(some, _entry_key)]
+        for runs, name in zip(entries, _curve_names([runs[0] for runs in entries]), strict=True):
+            label = f"{name}, {graph}" if len(graphs) > 1 else name
+            costs = over_seeds([costs_of(run, label) for run in runs])
+            curves.append(Curve(runs[0], name, graph, costs, runs[1:]))
     problem = first.summary.settings.problem
-    title = problem["title"]
+    title = with_seeds(problem["title"], list({_seed(record) for record in records}))
     name = str(problem.get("problem", "problem")).rpartition(":")[2]
     if path := problem.get("source", {}).get("path"):
         title = title.replace(path, PurePath(path).name)
@@ -146,7 +164,24 @@ def _group(records: list[Record]) -> Group:
     where = counted(len(first.summary.ranks), "node")
     if len(graphs) == 1:
         where += f", {graphs[0]}"
-    return Group(f"{first.study.get('experiment', '')} {name}".strip(), f"{title}; {where}", curves)
+    name = f"{first.study.get('experiment', '')} {name}".strip()
+    return Group(name, f"{title}; {where}", curves, _refused(records))
+
+
+def _seed(record: Record) -> int:
+    return int(_summary(record).settings.problem.get("seed", 0))
+
+
+def _entry_key(record: Record) -> Any:
+    """Return a value that is equal for the runs of one entry of a comparison on several seeds."""
+    path = record.path.resolve()
+    return (str(path.parent), record.study["label"]) if "seeds" in record.study else str(path)
+
+
+def _refused(records: list[Record]) -> list[Costs]:
+    """Return the rows of methods that could not start. They have no folder, only a row in a comparison."""
+    folders = dict.fromkeys(record.path.parent for record in records if record.study)
+    return [row for folder in folders for row in read_comparison(folder) if row.status == "refused"]
 
 
 def _graph_name(record: Record) -> str:

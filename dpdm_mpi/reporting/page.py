@@ -7,36 +7,64 @@ from dataclasses import dataclass
 from html import escape
 
 from dpdm_mpi.reporting.grouping import Curve
-from dpdm_mpi.results.coefficients import shown
-from dpdm_mpi.results.summary import Summary, score_texts
-from dpdm_mpi.studies.costs import HEADINGS, Costs, cells, notes
+from dpdm_mpi.reporting.tables import Table
 
 # This tag marks a page as an earlier report, which may be replaced.
 SIGNATURE = '<meta name="generator" content="dpdm report">'
-_MOST_COEFFICIENTS = 200
+# A first column with longer texts scrolls with the rest, since it would fill a phone's screen.
+_MAX_PINNED_LETTERS = 18
+_MAX_UNBROKEN_LETTERS = 30  # A line of a phone holds about this many, so longer words in prose must break.
+# A box's four backgrounds make a shadow at each side beyond which there is more to scroll to.
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
-img { display: block; max-width: 100%; margin: 1rem auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0 }
-th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; text-align: right }
-th:nth-child(-n+2), td:nth-child(-n+2), .scores td { text-align: left }
-.numbers tr > :nth-child(2) { text-align: right }
-summary { cursor: pointer }
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 74rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.7em }
+h2 { margin: 2.5rem 0 .4rem; border-bottom: 1px solid #ccc }
+h3 { font-size: 1em; margin: 1.6rem 0 .3rem }
+p { max-width: 52rem; margin: .4rem 0 }
+.box { overflow-x: auto; margin-bottom: .5rem;
+       background: linear-gradient(to right, #fff 50%, #fff0) left / 3rem 100% no-repeat local,
+                   linear-gradient(to left, #fff 50%, #fff0) right / 3rem 100% no-repeat local,
+                   linear-gradient(to right, #0003, #0000) left / .8rem 100% no-repeat,
+                   linear-gradient(to left, #0003, #0000) right / .8rem 100% no-repeat }
+img { display: block; width: 100%; min-width: 36rem; max-width: 58rem; mix-blend-mode: multiply }
+table { border-collapse: collapse; font-size: .93em; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .6rem; border-bottom: 1px solid #e4e4e4; text-align: right; white-space: nowrap }
+th { border-bottom-color: #888; white-space: normal; vertical-align: bottom }
+.word { white-space: nowrap }
+.text { text-align: left }
+.pinned tr > :first-child { position: sticky; left: 0; background: #fff }
+summary { cursor: pointer; margin-top: 1.2rem; font-weight: 600 }
 .note, dd { color: #555; font-size: .9em; margin: .15rem 0 }
 dd { margin-left: 1.5rem }
 dt { margin-top: .6rem; font-weight: 600 }
+@media print { .box { overflow: visible; background: none } table { font-size: 7pt } img { min-width: 0 } }
 """
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    png: bytes
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Tables that the reader sees after a click on the caption."""
+
+    caption: str
+    tables: Sequence[Table]
+
+
+Block = Table | Picture | Folded
 
 
 @dataclass(frozen=True)
 class Section:
     name: str
     title: str
-    pictures: list[tuple[str, bytes]]  # Each picture's description and PNG data.
+    blocks: Sequence[Block]
     curves: Sequence[Curve] = ()
-    refused: Sequence[Costs] = ()
 
 
 def _elements(tag: str, texts: Iterable[str], attributes: str = "") -> str:
@@ -44,83 +72,59 @@ def _elements(tag: str, texts: Iterable[str], attributes: str = "") -> str:
     return "".join(f"<{tag}{attributes}>{escape(text)}</{tag}>" for text in texts)
 
 
-def _table(rows: Iterable[str], attributes: str = "") -> str:
-    return f"<table{attributes}>" + "\n".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+def _prose(tag: str, texts: Iterable[str], attributes: str = "") -> str:
+    """Like `_elements`, for text that may wrap. A browser would also end a line inside `1e-10` or `p-value`."""
+
+    def kept_whole(word: str) -> str:
+        fragile = "-" in word and len(word) <= _MAX_UNBROKEN_LETTERS
+        return _elements("span", [word], ' class="word"') if fragile else escape(word)
+
+    return "".join(f"<{tag}{attributes}>{' '.join(map(kept_whole, text.split()))}</{tag}>" for text in texts)
+
+
+def _boxed(caption: str, content: str) -> str:
+    """Put content under a heading, in a box that scrolls sideways, by keyboard too, if it is too narrow."""
+    box = f'<div class="box" role="region" aria-label="{escape(caption)}" tabindex="0">{content}</div>'
+    return _prose("h3", [caption]) + box
+
+
+def _table(table: Table) -> str:
+    classes = [' class="text"' if k in table.text_columns else "" for k in range(len(table.headings))]
+    head = "".join(_prose("th", [text], kind) for text, kind in zip(table.headings, classes, strict=True))
+
+    def line(row: Sequence[str]) -> str:
+        return "".join(_elements("td", [text], kind) for text, kind in zip(row, classes, strict=True))
+
+    pinned = ' class="pinned"' if all(len(row[0]) <= _MAX_PINNED_LETTERS for row in table.rows) else ""
+    body = "\n".join(f"<tr>{line(row)}</tr>" for row in table.rows)
+    content = f"<table{pinned}><thead><tr>{head}</tr></thead>\n<tbody>{body}</tbody></table>"
+    return _boxed(table.caption, content) + _prose("p", table.notes, ' class="note"')
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, Table):
+        return _table(block)
+    if isinstance(block, Folded):
+        return f"<details>{_prose('summary', [block.caption])}{''.join(map(_table, block.tables))}</details>"
+    source = f"data:image/png;base64,{base64.b64encode(block.png).decode()}"
+    return _boxed(block.caption, f'<img alt="{escape(block.caption)}" src="{source}">')
 
 
 def _run_details(curve: Curve) -> str:
     summary = curve.record.summary
-    facts = [curve.costs.message, f"folder: {curve.record.path}"]
+    facts = [curve.costs.message, *(f"folder: {record.path}" for record in curve.records)]
     if summary:
-        facts.append(", ".join(f"{key} {value}" for key, value in summary.settings.method.items()))
+        settings = ", ".join(f"{key} {value}" for key, value in summary.settings.method.items())
+        facts.append(f"on the first seed: {settings}" if curve.other_seeds else settings)
         facts.append(f"tolerance {summary.tol:g}; {summary.mpi_library}")
     if summary and summary.command is not None:
         facts.append(shlex.join(["dpdm", *summary.command]))
     return _elements("dt", [curve.costs.label]) + _elements("dd", facts)
 
 
-def _scores(curves: Sequence[Curve]) -> str:
-    summaries = [(curve.costs.label, curve.record.summary) for curve in curves]
-    rows = [
-        _elements("td", [label, name, *score_texts(scores)])
-        for label, summary in summaries
-        if summary and summary.status != "diverged"
-        for name, scores in summary.scores.items()
-    ]
-    return _table(rows, ' class="scores"') if rows else ""
-
-
-def _numbers(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A table whose first column names the rows."""
-    return _table([_elements("th", headings), *(_elements("td", row) for row in rows)], ' class="numbers"')
-
-
-def _sites(summary: Summary) -> str:
-    """A table of each rank's rows and scores, if the run recorded them."""
-    sites = {
-        f"rank {rank.rank} on {rank.host}": {
-            f"{part} {name}": value
-            for part, scores in rank.scores.items()
-            for name, value in scores.items()
-            if name != "auc_error"
-        }
-        for rank in summary.ranks
-        if rank.scores
-    }
-    headings = list(dict.fromkeys(key for own in sites.values() for key in own))
-    rows = [[site, *(_score_cell(own.get(key)) for key in headings)] for site, own in sites.items()]
-    return _numbers(["site", *headings], rows) if rows else ""
-
-
-def _score_cell(value: float | None) -> str:
-    if value is None:
-        return ""
-    return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
-
-
-def _fits(curves: Sequence[Curve]) -> str:
-    """Each fit's coefficients and sites. Runs of one problem should agree, so only the first starts open."""
-    parts: list[str] = []
-    for curve in sorted(curves, key=lambda curve: curve.costs.status != "converged"):
-        summary = curve.record.summary
-        if summary and (table := shown(curve.record.path, summary, _MOST_COEFFICIENTS)):
-            title = _elements("summary", [f"The fit by {curve.costs.label}"])
-            notes = _elements("p", table.notes, ' class="note"')
-            body = _numbers(table.rows[0], table.rows[1:]) + notes + _sites(summary)
-            parts.append(f"<details{'' if parts else ' open'}>{title}{body}</details>")
-    return "\n".join(parts)
-
-
 def _section(section: Section, anchor: str) -> str:
-    parts = [f'<h2 id="{anchor}">{escape(section.name)}</h2>', _elements("p", [section.title])]
-    if rows := [*(curve.costs for curve in section.curves), *section.refused]:
-        lines = [_elements("th", HEADINGS), *(_elements("td", cells(row)) for row in rows)]
-        parts.append(_table(lines))
-        parts.append(_elements("p", notes(rows), ' class="note"'))
-    parts += [_scores(section.curves), _fits(section.curves)]
-    for meaning, png in section.pictures:
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        parts.append(f'<img alt="{escape(meaning)}" src="{source}">')
+    parts = [_prose("h2", [section.name], f' id="{anchor}"'), _prose("p", [section.title])]
+    parts += map(_block, section.blocks)
     if section.curves:
         listing = "\n".join(map(_run_details, section.curves))
         parts.append(f"<details><summary>Settings and commands</summary><dl>{listing}</dl></details>")
@@ -135,11 +139,15 @@ def page(title: str, sections: Sequence[Section], warnings: Sequence[str]) -> st
 {SIGNATURE}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(title)}</title><style>{_STYLE}</style></head><body>
-<h1>{escape(title)}</h1>
-<p>Tables give costs up to the first iteration within tolerance. Rounds are vector rounds a rank,
-volume is the numbers sent on all edges, and seconds leave out the monitor.</p>
-{_elements("p", warnings, ' class="note"')}
+{_prose("h1", [title])}
+{_prose("p", warnings, ' class="note"')}
 {f"<ul>{links}</ul>" if len(sections) > 1 else ""}
 {body}
+<h2>How to read the costs</h2>
+<p>Costs are counted up to the first iteration within tolerance. A <em>round</em> is one exchange of vectors
+between neighbours, and a <em>scalar round</em> is one of single numbers. Rounds and gradients are means over
+the ranks. <em>Volume</em> is how many numbers were sent, with each edge counted once. A <em>hop</em> is one
+crossing of a link that is waited for. Seconds leave out the time spent on measuring the error.</p>
+<p>The folder of this page has each figure as PDF and PNG, and each table as LaTeX.</p>
 </body></html>
 """

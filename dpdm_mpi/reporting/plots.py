@@ -16,25 +16,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from dpdm_mpi.arrays import Vector
 from dpdm_mpi.reporting import styles
 from dpdm_mpi.reporting.drawing import encode
-from dpdm_mpi.reporting.framing import Framing
+from dpdm_mpi.reporting.framing import PANELS, Framing
 from dpdm_mpi.reporting.grouping import Curve, Group, ParameterSweep
+from dpdm_mpi.reporting.series import OFF_THE_CHART, series
 from dpdm_mpi.reporting.styles import Style
 from dpdm_mpi.results.files import atomically
-from dpdm_mpi.results.history import (
-    BYTES,
-    CHANGE,
-    CONSENSUS,
-    ERROR,
-    ITERATION,
-    ROUNDS,
-    SCALAR_ROUNDS,
-    SECONDS,
-)
+from dpdm_mpi.results.history import CHANGE, CONSENSUS, ERROR
 from dpdm_mpi.results.records import TIME_PARTS
-from dpdm_mpi.studies.costs import BYTES_A_VOLUME
 
 _PAGE_WIDTH_INCHES = 7.0
 _RC_PARAMS: Any = {
@@ -53,13 +43,19 @@ _RC_PARAMS: Any = {
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "text.usetex": False,
 }
-_AXIS_NAMES = {"iterations": "iterations", "volume": "communication volume", "seconds": "seconds"}
+_AXIS_NAMES = {
+    "iterations": "iterations",
+    "rounds": "rounds, vector and scalar",
+    "volume": "communication volume",
+    "gradients": "gradients on each node",
+    "seconds": "seconds",
+}
+_SWEEP_COSTS = ("iterations", "volume", "seconds")
 _ERROR_AXIS_NAMES = {
     ERROR: "relative error",
     CONSENSUS: "consensus error (no reference)",
     CHANGE: "relative change of x (no reference)",
 }
-_HISTORY_COLUMN_OF_PANEL = {"iterations": ITERATION, "rounds": ROUNDS, "volume": BYTES, "seconds": SECONDS}
 _PART_COLORS = dict(zip(TIME_PARTS, ("#0072b2", "#e69f00", "#f5dca6", "#999999"), strict=True))
 _SWEEP_AXIS_NAMES = {
     "kappa_f": r"condition number $\kappa_f$",
@@ -69,6 +65,9 @@ _SWEEP_AXIS_NAMES = {
 # run does not flatten the other curves.
 _MAX_ERROR_GROWTH = 1e4
 _MAX_LABEL_LENGTH = 40
+_PANEL_INCHES_HIGH = {1: 3.0, 2: 2.4, 3: 2.1}  # By the number of panels in a row.
+_LONG_WORD_LETTERS = 12
+_BAND_OPACITY = 0.18
 
 
 def look() -> AbstractContextManager[None]:
@@ -99,8 +98,10 @@ def _new_figure(
     rows = math.ceil(panels / columns)
     width = _PAGE_WIDTH_INCHES if columns > 1 else 0.6 * _PAGE_WIDTH_INCHES
     line_length = int(15 * width)
-    parts = [title] if len(title) <= line_length else title.split("; ", 1)
-    lines = [line for part in parts for line in textwrap.wrap(_escaped(part, 300), line_length)]
+    text = _escaped(title, 300)
+    lines = textwrap.wrap(text, line_length)
+    if len(lines) > 1:  # Lines of about equal length leave no word alone on the last.
+        lines = textwrap.wrap(text, min(line_length, len(text) // len(lines) + _LONG_WORD_LETTERS))
     figure = Figure((width, rows * height + extra + 0.15 * len(lines)), layout="constrained")
     if lines:
         figure.suptitle("\n".join(lines))
@@ -122,8 +123,9 @@ def _axis_name(quantity: str, curves: Sequence[Curve]) -> str:
         "emulated links": any(curve.costs.emulated for curve in curves),
     }
     marks = [mark for mark, applies in caveats.items() if applies and quantity == "seconds"]
-    name = _AXIS_NAMES.get(quantity, "rounds, vector and scalar")
-    return f"{name} ({', '.join(marks)})" if marks else name
+    name = _AXIS_NAMES[quantity]
+    joint = " " if len(marks) == 1 else "\n"  # Two caveats are wider than a panel.
+    return f"{name}{joint}({', '.join(marks)})" if marks else name
 
 
 def _remark(axes: Axes, text: str) -> None:
@@ -142,20 +144,41 @@ def _log_ticks(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def _styles_and_legend(curves: Sequence[Curve]) -> tuple[dict[Curve, Style], dict[str, Style]]:
+    """The colour always shows the method. On several graphs, the dashes and markers show the graph."""
+    graphs = styles.by_graph(curve.graph for curve in curves)
+    if len(graphs) == 1:
+        return {c: c.style for c in curves}, {_with_outcome(c): c.style for c in curves}
+    # A centralized method runs the same on every graph, so it is drawn only once.
+    last = {curve.name: curve for curve in curves}
+    drawn, methods, patterns = {}, {}, {}
+    for curve in curves:
+        if not curve.record.centralized:
+            drawn[curve] = dataclasses.replace(graphs[curve.graph], color=curve.style.color)
+            methods[curve.name] = Style(curve.style.color, "")
+            kappa = curve.record.summary and curve.record.summary.graph.kappa_g
+            patterns[f"{curve.graph}, κ_g = {kappa:.3g}"] = graphs[curve.graph]
+        elif last[curve.name] is curve:
+            drawn[curve] = methods[curve.name] = curve.style
+    return drawn, methods | patterns
+
+
+def _has_content(panel: str, curves: Sequence[Curve]) -> bool:
+    if panel == "tradeoff":
+        return any(curve.costs.converged and curve.costs.volume for curve in curves)
+    # The first release did not count gradients.
+    return panel != "gradients" or any(curve.costs.gradients is not None for curve in curves)
+
+
 def convergence(group: Group, framing: Framing) -> Figure:
     """Plot each run's error against its costs, with one panel for each kind of cost."""
-    curve_styles, legend = styles.by_curve(group.curves)
+    curve_styles, legend = _styles_and_legend(group.curves)
     title = "" if framing.no_headings else group.title
-    panels: Sequence[str] = framing.panels
-    # A centralized method runs the same on every graph, so it is drawn only once.
-    last = {curve.name: curve for curve in group.curves}
-    curve_styles = {
-        c: style for c, style in curve_styles.items() if not c.record.centralized or last[c.name] is c
-    }
-    if len(panels) > 1 and not any(curve.costs.converged and curve.costs.volume for curve in group.curves):
+    panels = [panel for panel in framing.panels if _has_content(panel, group.curves)] or framing.panels[:1]
+    if framing.panels == PANELS and len(group.curves) == 1:  # One point shows no trade-off.
         panels = [panel for panel in panels if panel != "tradeoff"]
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    figure, all_axes = _new_figure(title, len(panels), columns, 2.4 if columns > 1 else 3.0, 0.1)
+    figure, all_axes = _new_figure(title, len(panels), columns, _PANEL_INCHES_HIGH[columns], 0.1)
     logarithmic = any(_needs_log_axis(group.curves, panel) for panel in panels if panel != "tradeoff")
     logarithmic = logarithmic if framing.x_scale == "auto" else framing.x_scale == "log"
     for axes, panel in zip(all_axes, panels, strict=True):
@@ -168,8 +191,7 @@ def convergence(group: Group, framing: Framing) -> Figure:
                 axes.set(yscale="linear", ylim=(0, axes.get_ylim()[1] / 2.8))
             axes.set_ylim(framing.y_range or axes.get_ylim())
         axes.grid(True)
-    if len({curve.graph for curve in group.curves}) == 1:
-        legend = {_with_outcome(curve): style for curve, style in curve_styles.items()}
+    _say_each_thing_once(all_axes, columns)
     if framing.size:
         figure.set_figwidth(framing.size[0])
     _add_legend(figure, legend)
@@ -178,27 +200,25 @@ def convergence(group: Group, framing: Framing) -> Figure:
     return figure
 
 
+def _say_each_thing_once(all_axes: Sequence[Axes], columns: int) -> None:
+    """Drop an axis label that the panel to the left has too, and a remark that an earlier panel has made."""
+    labels = [axes.get_ylabel() for axes in all_axes]
+    remarks = [axes.get_title("right") for axes in all_axes]
+    for k, axes in enumerate(all_axes):
+        if k % columns and labels[k] == labels[k - 1]:
+            axes.set_ylabel("")
+        if remarks[k] in remarks[:k]:
+            _remark(axes, "")
+
+
 def _with_outcome(curve: Curve) -> str:
     status = curve.costs.status
     return curve.name if status in ("converged", "max_iter") else f"{curve.name} ({status})"
 
 
-def _series(curve: Curve, panel: str) -> tuple[Vector, Vector]:
-    """Return a curve's costs and errors, for one panel."""
-    # As in the tables, a run ends where it first meets the tolerance.
-    history = curve.record.history[curve.record.history[:, ITERATION] <= (curve.costs.iterations or 0)]
-    x = history[:, _HISTORY_COLUMN_OF_PANEL[panel]]
-    if panel == "rounds":  # Older histories have no column of scalar rounds.
-        x = x + np.nan_to_num(history[:, SCALAR_ROUNDS])
-    y = history[:, curve.record.gauge]
-    # An overflow is drawn as leaving the frame. An error of zero cannot be shown on a log scale.
-    y = np.where(y == 0, np.nan, np.fmin(y, 1e100))
-    return x / BYTES_A_VOLUME if panel == "volume" else x, y
-
-
 def _error_range(curves: Sequence[Curve]) -> tuple[float, float]:
     """Return the limits of the error axis, which all panels share."""
-    errors = {curve: _series(curve, "iterations")[1] for curve in curves}
+    errors = {curve: series(curve, "iterations").errors for curve in curves}
     seen = np.concatenate([y[np.isfinite(y)] for y in errors.values()])
     if not len(seen):
         return 1e-10, 1.0
@@ -213,7 +233,7 @@ def _error_range(curves: Sequence[Curve]) -> tuple[float, float]:
 def _needs_log_axis(curves: Sequence[Curve], panel: str) -> bool:
     """Whether the decentralized runs' costs differ so much that a linear axis would hide the fastest run."""
     compared = [c for c in curves if c.costs.status != "diverged" and not c.record.centralized]
-    ends = [end for curve in compared if (end := _series(curve, panel)[0][-1]) > 0]
+    ends = [end for curve in compared if (end := series(curve, panel).costs[-1]) > 0]
     return bool(ends) and max(ends) > 50 * min(ends)
 
 
@@ -221,13 +241,16 @@ def _draw_errors(
     axes: Axes, panel: str, curve_styles: Mapping[Curve, Style], logarithmic: bool, limits: Any
 ) -> None:
     curves = list(curve_styles)
-    drawn = {c: _series(c, panel) for c in curves if not (panel == "volume" and c.record.centralized)}
+    drawn = {c: series(c, panel) for c in curves if not (panel == "volume" and c.record.centralized)}
+    drawn = {curve: points for curve, points in drawn.items() if np.isfinite(points.costs[-1])}
     axes.set(yscale="log", ylim=_error_range(curves))
     axes.yaxis.set_minor_locator(NullLocator())
-    for k, (curve, (x, y)) in enumerate(drawn.items()):
-        marks = (0.03 + 0.15 * k / len(drawn), 0.2) if len(x) > 10 and y[-1] < 1e100 else None
+    for k, (curve, (x, y, band)) in enumerate(drawn.items()):
+        marks = (0.03 + 0.15 * k / len(drawn), 0.2) if len(x) > 10 and y[-1] < OFF_THE_CHART / 2 else None
         axes.plot(x, y, markevery=marks, **dataclasses.asdict(curve_styles[curve]))
-    moved = {curve: x for curve, (x, _) in drawn.items() if x[-1] > 0}
+        if band:
+            axes.fill_between(*band, color=curve_styles[curve].color, alpha=_BAND_OPACITY, linewidth=0)
+    moved = {curve: band[0] if band else x for curve, (x, _, band) in drawn.items() if x[-1] > 0}
     ends = [x[-1] for curve, x in moved.items() if curve.costs.status != "diverged"]
     diverged = [x[x > 0][0] for curve, x in moved.items() if curve.costs.status == "diverged"]
     axes.set_xlabel(_axis_name(panel, curves))
@@ -244,18 +267,22 @@ def _draw_errors(
         progressing = [x[-1] for c, x in moved.items() if c.costs.outcome not in ("stalled", "diverged")]
         right = max((x[-1] for x in moved.values()), default=1)
         axes.set_xlim(limits or (0, 1.03 * min(right, 2 * max(progressing, default=right))))
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=panel != "seconds"))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=panel != "seconds"))
         if panel == "volume":
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     if len(drawn) < len(curves):
-        _remark(axes, "centralized runs have no volume")
+        _remark(
+            axes, "centralized runs have no volume" if panel == "volume" else "some runs did not count these"
+        )
+    elif any(points.band for points in drawn.values()):
+        _remark(axes, "medians, with bands from least to most")
 
 
 def _draw_tradeoff(axes: Axes, curve_styles: Mapping[Curve, Style]) -> None:
     """Plot each converged run's seconds against its communication volume."""
     finished = [curve for curve in curve_styles if curve.costs.converged and curve.costs.seconds]
     placed = [curve for curve in finished if curve.costs.volume]
-    axes.set_xlabel("communication volume to the tolerance")
+    axes.set_xlabel("volume to the tolerance")
     axes.set_ylabel(_axis_name("seconds", list(curve_styles)))
     if not placed:
         _remark(axes, "no run over the graph converged")
@@ -284,10 +311,10 @@ def _draw_tradeoff(axes: Axes, curve_styles: Mapping[Curve, Style]) -> None:
 def sweep(runs: ParameterSweep, heading: bool = True) -> Figure:
     """Plot the costs of reaching the tolerance against the condition number that varies."""
     curves = [curve for _, curve in runs.points]
-    legend = styles.by_name(curves)
+    legend = {curve.name: curve.style for curve in curves}
     title = f"{runs.title}: the cost of reaching an error of {curves[0].costs.tol:g}"
     figure, all_axes = _new_figure(title if heading else "", 3, 3, 2.3, 0.1)
-    for axes, quantity in zip(all_axes, _AXIS_NAMES, strict=True):
+    for axes, quantity in zip(all_axes, _SWEEP_COSTS, strict=True):
         for name, style in legend.items():
             points = [(x, c.costs) for x, c in runs.points if c.name == name and c.costs.status != "diverged"]
             points.sort(key=lambda point: point[0])
@@ -314,6 +341,8 @@ def breakdown(group: Group, heading: bool = True) -> Figure | None:
     curves = list(timed)
     if not curves:
         return None
+    if heading and any(curve.other_seeds for curve in curves):
+        group = dataclasses.replace(group, title=f"{group.title}; the first seed's runs")
     height = min(0.42 * len(curves), max(6.0, 0.2 * len(curves)))
     figure, (whole, ranked) = _new_figure(group.title if heading else "", 2, 2, height, 0.95)
     for row, summary in enumerate(timed.values()):
@@ -330,6 +359,7 @@ def breakdown(group: Group, heading: bool = True) -> Figure | None:
     whole.set_yticks(range(len(curves)), [_escaped(curve.costs.label) for curve in curves])
     whole.set(xlabel=f"{_axis_name('seconds', curves)}, mean over ranks", ylim=(len(curves) - 0.5, -0.5))
     whole.set_xlim(0, 1.15 * max(summary.seconds.solve for summary in timed.values()))
+    whole.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ranked.set(xlabel="% of each rank's time, rank 0 on top", xlim=(0, 100), ylim=whole.get_ylim(), yticks=[])
     handles = [Patch(color=color, label=part) for part, color in _PART_COLORS.items()]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), handlelength=1.5)

@@ -1,7 +1,8 @@
 """Turns run folders into a folder of figures and a web page. MPI is never started."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +10,20 @@ from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.link_files import LinkFile
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.job.session import Listener
-from dpdm_mpi.options import number, option, text
+from dpdm_mpi.options import number, option, text, texts
 from dpdm_mpi.reporting.cv_figure import cv_figure
 from dpdm_mpi.reporting.drawing import require_matplotlib
-from dpdm_mpi.reporting.framing import Framing
+from dpdm_mpi.reporting.framing import Framing, some_of
 from dpdm_mpi.reporting.grouping import Group, groups_of, sweeps_of
-from dpdm_mpi.reporting.page import SIGNATURE, Section, page
+from dpdm_mpi.reporting.latex import latex
+from dpdm_mpi.reporting.naming import label_words, relabelled
+from dpdm_mpi.reporting.page import SIGNATURE, Block, Folded, Picture, Section, page
+from dpdm_mpi.reporting.tables import COST_COLUMNS, Table, cost_tables, cv_table, fit_tables, score_tables
 from dpdm_mpi.results.cv_files import Curves, read_curves
 from dpdm_mpi.results.files import atomically
 from dpdm_mpi.results.records import find_records
-from dpdm_mpi.studies.costs import Costs
 from dpdm_mpi.studies.critical_path import CriticalPath, critical_path, emulated_links, graph_of
 from dpdm_mpi.studies.entries import distinct, file_name
-from dpdm_mpi.studies.tables import read_comparison
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +40,13 @@ class Layout(Framing):
     title: str = option("dpdm-mpi runs", text, "TEXT", "of the page")
     dpi: int = option(200, number(int, 30), "DPI", "of the PNG files")
     links: Any = option(None, LinkFile.read, "FILE", "draw the runs' costs on these links, as from calibrate")
+    labels: tuple[str, ...] = option(
+        (), label_words, "NAME=LABEL...", "rename entries, e.g. 'gt=Gradient tracking'"
+    )
+    order: tuple[str, ...] = option((), texts, "NAME...", "list these entries first, in tables and legends")
+    columns: tuple[str, ...] = option(
+        COST_COLUMNS, some_of(COST_COLUMNS), "COLUMN...", "of the table of costs"
+    )
 
 
 def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> Path:
@@ -46,10 +55,8 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
         cause = f"must be at most {_MAX_DPI}; the PDF files have no limit of resolution"
         raise InputError(cause, setting="dpi")
     out = Path(layout.out or (roots[0] / "report" if len(roots) == 1 else "report"))
-    headings = not layout.no_headings
     require_matplotlib("plots need")
     from dpdm_mpi.reporting import plots
-    from dpdm_mpi.reporting.link_map import link_map
 
     warnings: list[str] = []
     records = find_records(roots, warnings.append)
@@ -57,45 +64,106 @@ def write_report(roots: Sequence[Path], layout: Layout, listener: Listener) -> P
         listener.on_warning(warning)
     if not records:
         raise InputError(f"found no run in {', '.join(map(str, roots))}; a run's folder holds history.csv")
-    groups = groups_of(records)
+    groups = relabelled(groups_of(records), layout.labels, layout.order)
     sweeps = sweeps_of(groups)
     stems = distinct(map(file_name, [*(group.name for group in groups), *(sweep.name for sweep in sweeps)]))
-
-    def save(figure: "Figure", stem: str) -> bytes:
-        for axes in figure.axes if layout.no_headings else ():
-            axes.set_title("", loc="right")
-        png = plots.save(figure, out / stem, layout.dpi)
-        listener.on_note("figure", f"{out / stem}.png, and .pdf")
-        return png
-
     sections = []
     try:
         _prepare_folder(out, listener)
         with plots.look():
             for group, stem in zip(groups, stems, strict=False):
-                pictures = []
-                for k, curves in enumerate(_cross_validations(group, listener)):
-                    name = f"{stem}-cv-{k + 1}" if k else f"{stem}-cv"
-                    pictures.append(("cross-validation", save(cv_figure(curves), name)))
-                errors = plots.convergence(group, layout)
-                pictures.append(("convergence", save(errors, f"{stem}-convergence")))
-                if figure := plots.breakdown(group, headings):
-                    pictures.append(("time breakdown", save(figure, f"{stem}-time")))
-                for k, (label, path) in enumerate(_critical_paths(group, layout.links).items()):
-                    title = f"{label}: {path.method_seconds:.3g} s in the method, by the model"
-                    figure = link_map(path, title if headings else "")
-                    name = f"{stem}-links-{k + 1}" if k else f"{stem}-links"
-                    pictures.append(("links and critical path", save(figure, name)))
-                sections.append(Section(group.name, group.title, pictures, group.curves, _refused(group)))
+                blocks = _blocks(group, _Files(out / stem, layout, listener))
+                sections.append(Section(group.name, group.title, blocks, group.curves))
             for sweep, stem in zip(sweeps, stems[len(groups) :], strict=True):
-                picture = save(plots.sweep(sweep, headings), stem)
-                sections.append(Section(sweep.name, sweep.title, [("costs to the tolerance", picture)]))
-        with atomically(out / PAGE, "wb", shared=True) as file:  # A folder's name need not be valid Unicode.
-            file.write(page(layout.title, sections, warnings).encode(errors="replace"))
+                figure = plots.sweep(sweep, not layout.no_headings)
+                picture = _Files(out / stem, layout, listener).picture(figure, "Costs to reach the tolerance")
+                sections.append(Section(sweep.name, sweep.title, [picture]))
+        _write_text(out / PAGE, page(layout.title, sections, warnings))
     except OSError as error:
         raise InputError(f"cannot write the report to {out}: {error.strerror}") from error
     listener.on_note("page", str(out / PAGE))
     return out / PAGE
+
+
+@dataclass
+class _Files:
+    """Writes the figures and tables of one section, to files whose names begin with `stem`."""
+
+    stem: Path
+    layout: Layout
+    listener: Listener
+    uses: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    def _path(self, kind: str, form: str) -> str:
+        """The path without its extension. Further files of one kind and form are numbered from 2."""
+        self.uses[kind, form] += 1
+        path = f"{self.stem}-{kind}" if kind else str(self.stem)
+        return path if self.uses[kind, form] == 1 else f"{path}-{self.uses[kind, form]}"
+
+    def picture(self, figure: "Figure", caption: str, kind: str = "") -> Picture:
+        from dpdm_mpi.reporting import plots
+
+        for axes in figure.axes if self.layout.no_headings else ():
+            axes.set_title("", loc="right")
+        path = self._path(kind, "figure")
+        png = plots.save(figure, Path(path), self.layout.dpi)
+        self.listener.on_note("figure", f"{path}.png, and .pdf")
+        return Picture(caption, png)
+
+    def tables(self, tables: list[Table]) -> list[Table]:
+        for table in tables:
+            path = Path(f"{self._path(table.kind, 'table')}.tex")
+            _write_text(path, latex(table))
+            self.listener.on_note("table", str(path))
+        return tables
+
+
+def _write_text(path: Path, content: str) -> None:
+    with atomically(path, "wb", shared=True) as file:
+        file.write(content.encode(errors="replace"))  # A folder's name need not be valid Unicode.
+
+
+def _blocks(group: Group, files: _Files) -> list[Block]:
+    """What a single fit found comes before its costs. In a comparison the costs come first."""
+    findings, costs = _findings(group, files), _costs(group, files)
+    return [*findings, *costs] if len(group.curves) == 1 else [*costs, *findings]
+
+
+def _findings(group: Group, files: _Files) -> list[Block]:
+    blocks: list[Block] = []
+    for validation in _cross_validations(group, files.listener):
+        blocks.append(files.picture(cv_figure(validation), "The choice of the penalty", "cv"))
+        blocks.append(Folded("The held-out loss at each penalty", files.tables([cv_table(validation)])))
+    # Runs of one problem should agree, so all fits but the first that converged are folded away.
+    curves = sorted(group.curves, key=lambda curve: not curve.costs.converged)
+    fits = {curve.costs.label: tables for curve in curves if (tables := fit_tables(curve))}
+    later: list[Block] = []
+    for k, (label, tables) in enumerate(fits.items()):
+        if len(fits) > 1:
+            tables = [replace(table, caption=f"{table.caption}: {label}") for table in tables]
+        coefficients, *sites = files.tables(tables)
+        if k == 0:
+            blocks.append(coefficients)
+            later += sites
+        else:
+            later.append(Folded(f"The fit by {label}", tables))
+    return [*blocks, *files.tables(score_tables(group)), *later]
+
+
+def _costs(group: Group, files: _Files) -> list[Block]:
+    from dpdm_mpi.reporting import plots
+    from dpdm_mpi.reporting.link_map import link_map
+
+    layout, headings = files.layout, not files.layout.no_headings
+    blocks: list[Block] = [*files.tables(cost_tables(group, layout.columns))]
+    blocks.append(files.picture(plots.convergence(group, layout), "Convergence", "convergence"))
+    if figure := plots.breakdown(group, headings):
+        blocks.append(files.picture(figure, "Where the time went", "time"))
+    for label, path in _critical_paths(group, layout.links).items():
+        title = f"{label}: {path.method_seconds:.3g} s in the method, by the model"
+        figure = link_map(path, title if headings else "")
+        blocks.append(files.picture(figure, f"Links and critical path: {label}", "links"))
+    return blocks
 
 
 def _cross_validations(group: Group, listener: Listener) -> list[Curves]:
@@ -128,9 +196,3 @@ def _prepare_folder(out: Path, listener: Listener) -> None:
             if SIGNATURE.encode() not in file.read(500):
                 raise InputError(f"{out / PAGE} is not a report of dpdm's; choose another {spell('out')}")
         listener.on_note("replacing", f"the earlier report in {out}")
-
-
-def _refused(group: Group) -> list[Costs]:
-    """Return the rows of methods that could not start. They have no folder, only a row in a comparison."""
-    folders = dict.fromkeys(curve.record.path.parent for curve in group.curves if curve.record.study)
-    return [row for folder in folders for row in read_comparison(folder) if row.status == "refused"]

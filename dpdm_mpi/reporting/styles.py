@@ -3,12 +3,11 @@
 A method has the same style in every figure, and the styles also differ in black and white.
 """
 
-from collections.abc import Iterable, Sequence
+import zlib
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
-
-from dpdm_mpi.reporting.grouping import Curve
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,7 @@ class Style:
     linestyle: Any = "-"
 
 
+PLAIN = Style("#000000", "")
 # Solid for DPDM and our own, dashed for first-order methods, dash-dotted for other baselines.
 _METHOD_STYLES = {
     "dpdm": Style("#0072b2", "o"),
@@ -42,48 +42,37 @@ _METHOD_STYLES = {
 }
 _SPARE_COLORS = ("#332288", "#ee3377", "#117733", "#b8860b", "#33bbbb", "#661100", "#9467bd", "#555555")
 _SPARE_MARKERS = "^vXph<>d8"
-_GRAPH_COLORS = ("#332288", "#0077bb", "#009988", "#999933", "#ee7733", "#cc3311", "#aa4499", "#555555")
+_GRAPH_MARKERS = "os^DvXP*"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-
-
-def by_name(curves: Sequence[Curve]) -> dict[str, Style]:
-    return by_label((curve.name, curve.costs.method) for curve in curves)
 
 
 def by_label(entries: Iterable[tuple[str, str | None]]) -> dict[str, Style]:
     """Return a style for each (label, method).
 
-    A method's first label gets the method's own style. Further labels keep its dashes, with another colour
-    and marker.
+    A method's own style goes to the label that is its name, or else to its first label. Further labels keep
+    its dashes, with another colour and marker.
     """
     styles: dict[str, Style] = {}
-    spare = zip(cycle(_SPARE_COLORS), cycle(_SPARE_MARKERS))
-    for label, method in entries:
+    for label, method in sorted(entries, key=lambda entry: entry[0] != entry[1]):
         if label not in styles:
             own = _METHOD_STYLES.get(method or "")
             if own is None or own in styles.values():
-                own = Style(*next(spare), own.linestyle if own else "-")
+                own = _spare(label, own.linestyle if own else "-", styles)
             styles[label] = own
     return styles
 
 
-def by_curve(curves: Sequence[Curve]) -> tuple[dict[Curve, Style], dict[str, Style]]:
-    """Return each curve's style, and the legend.
+def _spare(label: str, linestyle: Any, taken: Mapping[str, Style]) -> Style:
+    """The label's text picks the colour, so other reports give it the same one unless that is taken."""
+    count = len(_SPARE_COLORS)
+    first = zlib.crc32(label.encode(errors="replace")) % count
+    colors = [style.color for style in taken.values()]
+    k = min(((first + step) % count for step in range(count)), key=lambda k: colors.count(_SPARE_COLORS[k]))
+    marker = _SPARE_MARKERS[(k + colors.count(_SPARE_COLORS[k])) % len(_SPARE_MARKERS)]
+    return Style(_SPARE_COLORS[k], marker, linestyle)
 
-    If the curves are on several graphs, the colour shows the graph and the dashes show the method.
-    """
-    named = by_name(curves)
-    colors = dict(zip(dict.fromkeys(curve.graph for curve in curves), cycle(_GRAPH_COLORS)))
-    if len(colors) == 1:
-        return {curve: named[curve.name] for curve in curves}, named
-    legend = {
-        name: Style("#000000", style.marker, dashes)
-        for (name, style), dashes in zip(named.items(), cycle(_DASHES))
-    }
-    styles = {c: Style(colors[c.graph], legend[c.name].marker, legend[c.name].linestyle) for c in curves}
-    for curve in curves:
-        if curve.record.centralized:  # It makes no use of the graph.
-            styles[curve] = legend[curve.name]
-        kappa = curve.record.summary and curve.record.summary.graph.kappa_g
-        legend[f"{curve.graph}, κ_g = {kappa:.3g}"] = Style(colors[curve.graph], "")
-    return styles, legend
+
+def by_graph(graphs: Iterable[str]) -> dict[str, Style]:
+    """Return black styles whose dashes and markers tell graphs apart, which leaves colours to the methods."""
+    patterns = zip(dict.fromkeys(graphs), cycle(_GRAPH_MARKERS), cycle(_DASHES))
+    return {graph: Style("#000000", marker, dashes) for graph, marker, dashes in patterns}

@@ -107,11 +107,16 @@ def _folder_names(request: CompareRequest) -> dict[tuple[int, int], str]:
 
 def _comparisons(request: CompareRequest, session: Session) -> Iterator[tuple[int, "Comparison"]]:
     """Collective. Set up the problem of each seed in turn."""
-    spec = request.job
+    spec, ledger = request.job, session.world.ledger
+    ledger.switch(Phase.SETUP)
+    before_any_seed = ledger.accounts[Phase.SETUP]
     for seed in request.protocol.seed_range(spec):
         if seed != request.job.problem.seed:
-            session.world.ledger.begin(Phase.LOADING)  # No run is charged for another seed's set-up.
-            session.world.ledger.switch(Phase.SETUP)
+            # A run is charged what it would cost alone, so not for the set-up of another seed.
+            ledger.begin(Phase.LOADING)
+            ledger.switch(Phase.SETUP)
+            ledger.charge(before_any_seed)
+            session.world.require_alike({"the seed": seed})
             spec = replace(spec, source=None, problem=replace(spec.problem, seed=seed))
         job = build_job(spec, session).announce(request.settings).with_reference(spec.reference)
         yield seed, Comparison.of(job, request.settings, request.protocol)

@@ -262,19 +262,19 @@ def timing_caveats(rows: Sequence[Costs]) -> list[str]:
     return caveats
 
 
-def notes(rows: Sequence[Costs]) -> list[str]:
-    """What a reader must know so as not to misread these rows."""
+def notes(rows: Sequence[Costs], with_job: bool = True) -> list[str]:
+    """What a reader must know so as not to misread these rows, with or without the whole job's columns."""
     found = [f"{row.label}: {row.message}" for row in rows if row.status == "refused"]
     found += [f"{row.label}: {row.message}" for row in rows if 0 < (row.seeds_converged or 0) < row.seeds]
     if any(row.centralized for row in rows):
         found.append("* centralized: Allreduce rounds and the bytes put into them, not traffic on the graph")
     if rebuilt := dict.fromkeys(row.method for row in rows if row.method in RECONSTRUCTED):
         found.append(f"reconstructed, and not checked against their papers: {', '.join(map(str, rebuilt))}")
-    if any(row.total_hops for row in rows):
+    if with_job and any(row.total_hops for row in rows):
         found.append(
             "job hops and job seconds include set-up and stopping; the other columns end at the tolerance"
         )
-    if any(row.hops_estimated for row in rows):
+    if with_job and any(row.hops_estimated for row in rows):
         found.append("job hops are estimates: they are what the job would take if it kept to the edges")
     if any(row.status not in ("converged", "refused") for row in rows):
         found.append("a run that did not converge shows what it had spent when it stopped")
