@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 from batches import assert_refused, batch, csv_rows
+from released import V2
 from support import python, started, summary, wait_for
 
 from dpdm_mpi.studies.costs import Costs, notes, over_seeds, text_table
@@ -79,6 +80,11 @@ def test_seeds_give_the_medians_of_ordinary_runs(ran, folder):
         assert summary(among)["total"][cost] == summary(alone)["total"][cost]
     table = json.loads((folder / "seeds/comparison.json").read_text())
     assert table["complete"] and table["problem"].endswith("seeds 4 to 6")
+
+
+def test_released_columns_keep_their_places(ran, folder):
+    released = list(csv_rows(V2 / "comparison/comparison.csv")[0])
+    assert list(csv_rows(folder / "seeds/comparison.csv")[0])[: len(released)] == released
 
 
 def test_overwriting_drops_the_runs_of_every_seed(ran, folder):

@@ -73,7 +73,7 @@ def _elements(tag: str, texts: Iterable[str], attributes: str = "") -> str:
 
 
 def _prose(tag: str, texts: Iterable[str], attributes: str = "") -> str:
-    """Like `_elements`, for text that may wrap. A browser would also end a line inside `1e-10` or `p-value`."""
+    """Like `_elements`, for text that may wrap. It keeps a line from ending inside `1e-10` or `p-value`."""
 
     def kept_whole(word: str) -> str:
         fragile = "-" in word and len(word) <= _MAX_UNBROKEN_LETTERS

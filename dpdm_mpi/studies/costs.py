@@ -98,7 +98,11 @@ class Costs:
         return (self.reason if named else None) or self.status
 
     def record(self) -> dict[str, Any]:
-        return asdict(self) | {"outcome": self.outcome, "reconstructed": self.method in RECONSTRUCTED}
+        """The row's columns. Those for seeds and tuning come last, so released columns keep their places."""
+        columns = list(asdict(self).items())
+        first_new = [name for name, _ in columns].index("seeds")
+        derived = [("outcome", self.outcome), ("reconstructed", self.method in RECONSTRUCTED)]
+        return dict([*columns[:first_new], *derived, *columns[first_new:]])
 
 
 def timings_of(record: Record) -> list[float]:
