@@ -115,7 +115,7 @@ def test_the_report_shows_intervals_and_sites(folder, runs):
     area = pd.read_csv(folder / "default" / "coefficients.csv").iloc[0]
     assert f"<td>{area.low:.6g}</td><td>{area.high:.6g}</td>" in page and "<td>left out</td>" in page
     site = summary(folder / "default")["ranks"][1]["scores"]["train"]
-    assert f"<td>100</td><td>{site['loss']:.4g}</td><td>{site['rmse']:.4g}</td>" in page
+    assert f"<td>100</td><td>{site['loss']:#.4g}</td><td>{site['rmse']:#.4g}</td>" in page
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_path_ends_with_a_fit_that_predicts(ran, folder):
 def test_the_figure_is_drawn_at_the_end_and_in_a_report(ran, folder):
     pytest.importorskip("matplotlib")
     assert (folder / "path/cv.png").read_bytes().startswith(b"\x89PNG")
-    assert 'alt="cross-validation"' in dpdm_mpi.report(folder / "path", dpi=40).read_text()
+    assert 'alt="The choice of the penalty"' in dpdm_mpi.report(folder / "path", dpi=40).read_text()
 
 
 def test_another_fit_in_the_folder_removes_the_table(ran, folder):

@@ -33,7 +33,8 @@ def series(curve: Curve, panel: str) -> Series:
     runs = [run for record in curve.records for run in _runs(record, panel)]
     if len(runs) == 1 or not all(np.isfinite(run.costs).all() for run in runs):
         return runs[0]
-    end = statistics.median(run.costs[-1] for run in runs)
+    # The median error is within the tolerance once more than half of the runs have ended.
+    end = statistics.median_high(run.costs[-1] for run in runs)
     costs = np.unique(np.concatenate([run.costs for run in runs]))
     costs = np.union1d(costs[:: 1 + len(costs) // _MAX_BAND_POINTS], [end, costs[-1]])
     logs = np.array([_log_errors_at(costs, run) for run in runs])

@@ -98,9 +98,9 @@ class Costs:
         return (self.reason if named else None) or self.status
 
     def record(self) -> dict[str, Any]:
-        """The row's columns. Those for seeds and tuning come last, so released columns keep their places."""
+        """The row's columns. Those that are newer than release 0.2.0 come last, so the others keep their places."""
         columns = list(asdict(self).items())
-        first_new = [name for name, _ in columns].index("seeds")
+        first_new = [name for name, _ in columns].index("hops_estimated")
         derived = [("outcome", self.outcome), ("reconstructed", self.method in RECONSTRUCTED)]
         return dict([*columns[:first_new], *derived, *columns[first_new:]])
 
