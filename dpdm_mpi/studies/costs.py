@@ -98,7 +98,7 @@ class Costs:
         return (self.reason if named else None) or self.status
 
     def record(self) -> dict[str, Any]:
-        """The row's columns. Those that are newer than release 0.2.0 come last, so the others keep their places."""
+        """The row's columns. Those newer than release 0.2.0 come last, so the others keep their places."""
         columns = list(asdict(self).items())
         first_new = [name for name, _ in columns].index("hops_estimated")
         derived = [("outcome", self.outcome), ("reconstructed", self.method in RECONSTRUCTED)]
