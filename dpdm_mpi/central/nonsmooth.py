@@ -23,6 +23,9 @@ from dpdm_mpi.problems.scaling import Scaling
 _MOST_ACTIVE_SETS = 3
 # A column depends on others if they explain all but this share of its curvature. The rest is rounding.
 _DEPENDENCE_TOLERANCE = 1e-12
+# A dependent variable counts as optimal within this many times the likely rounding of its gradient. Over n
+# equal rows, as one-hot data has them, rounding errors do not cancel, and can be √n times the likely ones.
+_TIE_MARGIN = 1000
 
 
 class Snapped(NamedTuple):
@@ -98,7 +101,7 @@ def _on_active_set(at: _Linearized, term: Separable, tol: float) -> Bound:
             return Bound(0.0, 0.0, 0.0)
         free, found = active, at.bound(active, piece.slope, tol)
         if found.singular and has_minimiser and isinstance(model := at.hessian.model, Dense):
-            free = _independent(model.upper, active, to_kink > 0)
+            free = _independent(model.upper, active, to_kink)
             if free.any() and _rest_is_optimal(at, term, free, active & ~free):
                 found = at.bound(free, piece.slope, tol)._replace(singular=True)
         doubtful = ~active & (piece.room <= 2 * np.sqrt(at.hessian.model.diagonal) * found.step + noise)
@@ -109,9 +112,11 @@ def _on_active_set(at: _Linearized, term: Separable, tol: float) -> Bound:
     return Bound()
 
 
-def _independent(upper: Matrix, among: Mask, preferred: Mask) -> Mask:
+def _independent(upper: Matrix, among: Mask, to_kink: Vector) -> Mask:
     """A largest subset of these variables on which the Hessian is not singular, by pivoted Cholesky."""
-    weights = (np.where(preferred, 1.0, 0.1) / np.sqrt(positive(upper.diagonal())))[among]
+    # An intercept, which has no kink, is taken first. Variables that are on a kink come last.
+    priority = np.select([np.isinf(to_kink), to_kink > 0], [2.0, 1.0], 0.1)
+    weights = (priority / np.sqrt(positive(upper.diagonal())))[among]
     _, order, rank, _ = dpstrf(
         weights[:, None] * upper[np.ix_(among, among)] * weights, _DEPENDENCE_TOLERANCE
     )
@@ -126,13 +131,16 @@ def _rest_is_optimal(at: _Linearized, term: Separable, free: Mask, dependent: Ma
     A dependent column is a combination of free ones, and its gradient is the same combination of theirs. So
     its gradient at that minimum is known already, to within the rounding of those gradients.
     """
-    model, g = at.hessian.model, at.found.gradient
-    step = np.zeros_like(g)
-    step[free] = model.restricted(free).solve((g + term.piece(at.x, g).slope)[free])
+    model, g, noise = at.hessian.model, at.found.gradient, at.found.noise
+    among_free, step = model.restricted(free), np.zeros_like(g)
+    step[free] = among_free.solve((g + term.piece(at.x, g).slope)[free])
     final = g - model.times(step)
     violation = np.abs(final + term.piece(at.x, final).slope)
-    noise = np.sqrt(model.diagonal * (at.found.noise / model.diagonal)[free | dependent].sum())
-    return bool((violation <= 3 * noise)[dependent].all())
+    for j in np.flatnonzero(dependent & (violation > 0)):
+        combination = among_free.solve(model.times(1.0 * (np.arange(len(g)) == j))[free])
+        if not violation[j] <= _TIE_MARGIN * math.sqrt(noise[j] + noise[free].dot(combination**2)):
+            return False
+    return True
 
 
 def _by_subgradient(at: _Linearized, term: Given, point: Snapped, tol: float) -> Bound:

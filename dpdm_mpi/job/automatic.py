@@ -23,6 +23,8 @@ def _tree_is_quicker(job: Job) -> bool:
     f, network = job.problem.objective, job.session.network
     formula = f.hess is not None if isinstance(f, Custom) else f.has_hessian
     largest = dense_limits.TREE_NEWTON if formula else dense_limits.TREE_NEWTON_BY_DIFFERENCES
+    if formula and job.problem.term and not f.curvature_floor().any():
+        largest = dense_limits.SUMMED_HESSIAN  # On a pure lasso with few rows, dpdm-edge may never finish.
     if f.dim > largest or network.wire_bits < EXACT:
         return False
     from dpdm_mpi.methods.tree_newton.method import TreeNewton

@@ -11,9 +11,10 @@ EDGE_METRIC = 1500
 EDGE_METRIC_ENTRIES = 1.2e7
 
 # tree-newton forms about a dozen Hessians, and factorises and sends matrices in most rounds. Past the first p
-# dpdm-edge is quicker, and past the second if each Hessian takes p gradients.
+# dpdm-edge is quicker, and past the second if each Hessian takes p gradients. benchmarks/tree_newton.py
+# measures both.
 TREE_NEWTON = 1000
-TREE_NEWTON_BY_DIFFERENCES = 100
+TREE_NEWTON_BY_DIFFERENCES = 50
 
 # The local solves of admm and sonata keep one factorisation for many iterations. Past this p they use
 # conjugate gradients, which needs no Hessian to be formed.

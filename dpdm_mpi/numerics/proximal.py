@@ -7,11 +7,13 @@ import numpy as np
 
 from dpdm_mpi.arrays import Vector
 from dpdm_mpi.numerics.quadratic_models import QuadraticModel
-from dpdm_mpi.numerics.terms import Given, Separable, Term
+from dpdm_mpi.numerics.terms import Given, Piece, Separable, Term
 
 _MOST_ACTIVE_SETS = 50
 _MOST_PROXES = 2000
-_ROUNDING = 1e-13  # The relative error of a gradient that is summed over a million rows.
+# A slope along a flat direction counts as none below this share of the gradient's terms. That covers their
+# rounding over a million rows, and the pull of the floor under tree-newton's matrices.
+_NO_SLOPE = 1e-11
 
 
 def model_minimum(model: QuadraticModel, term: Term, x: Vector, g: Vector, accuracy: float) -> Vector:
@@ -28,36 +30,47 @@ def _by_active_sets(model: QuadraticModel, term: Separable, x: Vector, g: Vector
     """Newton steps on the pieces where the term is linear. A variable that would leave its piece is held."""
     y, enough = term.clip(x), 0.0
     slope = g + model.times(y - x) if (y != x).any() else g  # The model's gradient at y.
-    # The size of the terms that make up the gradient. Rounding would move y along a flat direction for ever.
-    noise = _ROUNDING * (np.sqrt(model.diagonal * model.diagonal.dot(x * x)) + np.abs(g))
+    # Without this allowance, rounding would move y along a flat direction for ever.
+    noise = _NO_SLOPE * (np.sqrt(model.diagonal * model.diagonal.dot(x * x)) + np.abs(g))
     for _ in range(_MOST_ACTIVE_SETS):
         piece = term.piece(y, slope)
-        residual, free = slope + piece.slope, piece.free
+        residual = slope + piece.slope
         size = float(residual.dot(residual / model.diagonal))
         if not size > enough:
             break
         enough = enough or accuracy**2 * size
-        goal, remaining = y.copy(), residual
-        while free.any():
-            goal[free] = y[free] - model.restricted(free).solve_singular(remaining[free], noise[free])
-            outside = (goal < piece.low) | (goal > piece.high)
-            goal = np.clip(goal, piece.low, piece.high)
-            if not outside.any():
-                break
-            free &= ~outside
-            remaining = residual + model.times(np.where(free, 0.0, goal - y))
-        Ks = model.times(goal - y)
-        if not (goal - y).dot(residual + Ks / 2) < 0:
-            # Holding so many variables has spoilt the step. A projected gradient step always descends.
-            d = -residual / model.diagonal
-            goal = np.clip(y + size / d.dot(model.times(d)) * d, piece.low, piece.high)
+        for singly in (False, True):
+            goal = _within_piece(model, piece, y, residual, noise, singly)
             Ks = model.times(goal - y)
-            if (cut := -(goal - y).dot(residual) / (goal - y).dot(Ks)) < 1:
-                goal, Ks = y + cut * (goal - y), cut * Ks
-        if not np.isfinite(Ks).all() or np.array_equal(goal, y):
+            if (goal - y).dot(residual + Ks / 2) < 0:
+                break
+        else:
             break
         y, slope = goal, slope + Ks
     return y
+
+
+def _within_piece(
+    model: QuadraticModel, piece: Piece, y: Vector, residual: Vector, noise: Vector, singly: bool
+) -> Vector:
+    """Minimise over the free variables, holding those that reach the end of their piece.
+
+    To hold at once all that a Newton step takes outside is quick, but may lead uphill. To stop at the first,
+    and so hold them `singly`, always descends.
+    """
+    point, free, remaining = y, piece.free, residual
+    while free.any():
+        d = np.zeros_like(y)
+        d[free] = -model.restricted(free).solve_singular(remaining[free], noise[free])
+        end = np.where(d > 0, piece.high, piece.low)
+        room = np.divide(end - point, d, out=np.full_like(y, np.inf), where=d != 0)
+        if not room.min() < 1:
+            return np.clip(point + d, piece.low, piece.high)
+        held = room <= room.min() if singly else room < 1
+        moved = np.clip(point + room.min() * d, piece.low, piece.high) if singly else point
+        point, free = np.where(held, end, moved), free & ~held
+        remaining = residual + model.times(point - y)
+    return point
 
 
 def _by_fista(model: QuadraticModel, term: Given, x: Vector, g: Vector, accuracy: float) -> Vector:

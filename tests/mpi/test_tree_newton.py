@@ -94,8 +94,8 @@ def test_probes_outside_the_gradients_domain_do_no_harm(method, options):
     assert result.success and result.x == pytest.approx(z, rel=1e-8)
 
 
-def assert_lasso_is_solved(X, y, x, tau):
-    residual, w = X @ x[:-1] + x[-1] - y, x[:-1]
+def assert_lasso_is_solved(X, y, x, tau, mean=np.positive):
+    residual, w = mean(X @ x[:-1] + x[-1]) - y, x[:-1]
     gradient = X.T @ residual
     np.testing.assert_allclose(gradient[w != 0], -tau * np.sign(w[w != 0]), atol=1e-6)
     assert np.abs(gradient).max() < tau + 1e-6 and abs(residual.sum()) < 1e-6
@@ -169,3 +169,19 @@ def test_central_newton_stops_when_it_has_converged_and_gains_from_a_local_start
         and local.history["relative_error"][1] < errors[1] / 3
         and local.x == pytest.approx(z, abs=1e-8)
     )
+
+
+@pytest.mark.parametrize("tau", [0.1, 1.0, 10.0])
+@pytest.mark.parametrize("loss", ["ridge", "logistic"])
+def test_a_lasso_on_several_nested_categories_in_raw_units(comm, loss, tau):
+    rng = np.random.default_rng(4)
+    town, kind = rng.integers(0, 8, 400), rng.integers(0, 3, 400)
+    amount = 200 + 10 * rng.standard_normal(400)
+    X = np.column_stack([amount, np.eye(8)[town], np.eye(4)[town // 2], np.eye(3)[kind]])
+    eta = (amount - 200) / 10 + rng.standard_normal(8)[town] + kind - 1
+    y = 40 + eta + rng.standard_normal(400) if loss == "ridge" else 1.0 * (eta + rng.logistic(size=400) > 0)
+    result = solve(
+        loaded(comm, X, y, problem=loss, reg=0, intercept=True), l1=tau, max_iter=40 + 10 * comm.size
+    )
+    assert result.success, result.message
+    assert_lasso_is_solved(X, y, result.x, tau, expit if loss == "logistic" else np.positive)

@@ -37,7 +37,7 @@ _FIRST_ACCURACY, _FIRST_STEPS = 0.1, 20
 _NEAR_START = 0.3  # A warm start is near if its Newton step is shorter than this share of it.
 _PROX_ACCURACY = _MATRIX_ACCURACY / 100  # A small residual can hide a larger error.
 _NOISE = 1e-5  # Of a difference's step. Over a shorter move, a change of gradient may be mostly rounding.
-_FLOOR = 1e-12  # The share of the whole diagonal that makes each message's matrix positive definite.
+_FLOOR = 1e-13  # The share of the whole diagonal that makes each message's matrix positive definite.
 # A Hessian by differences gets this share of its largest entry as a floor. Otherwise its errors would pass
 # for curvature where it is singular, and throw x far along those directions.
 _MEASURED_FLOOR = 1e-10
