@@ -41,6 +41,7 @@ DATA_SETS = ("mushrooms", "ijcnn1", "w8a", "a9a", "news20_10v10")
 GRAPH, TOL = build_topology("paper-d036", 10), 1e-10
 # For each method: the hops after which a trial ends, and each searched setting's first value and factor.
 SEARCHES: dict[str, tuple[int, dict[str, tuple[float, float]]]] = {
+    "tree-newton": (3000, {}),
     "dpdm-edge": (3000, {}),
     "dpdm": (3000, {}),
     "extra": (1000, {}),
