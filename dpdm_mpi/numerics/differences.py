@@ -70,7 +70,7 @@ def measure_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> M
     of x. The result is positive definite: the eigenvalues of R⁻ᵀHR⁻¹ are replaced by their absolute values,
     and raised to the level of the noise.
     """
-    length, R = probe_length(frame, x, g), frame.R
+    length, R = probe_length(frame, x, g) or SAFE_STEP, frame.R  # If x and g are 0, nothing shows a scale.
     A = dtrsm(length, R, np.eye(len(x), order="F"), overwrite_b=True)
     for column in A.T:
         column[:] = gradient_change(probe, x, column, g)

@@ -22,11 +22,12 @@ from dpdm_mpi.graphs.spanning import spanning_tree
 from dpdm_mpi.methods.base import JobInfo, Method, Node
 from dpdm_mpi.methods.tree_newton.branch import Branch
 from dpdm_mpi.methods.tree_newton.trust_region import TrustRegion
+from dpdm_mpi.numerics.cholesky import Cholesky
 from dpdm_mpi.numerics.differences import measure_hessian, probe_length
 from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, line_search
 from dpdm_mpi.numerics.newton import newton_step
 from dpdm_mpi.numerics.quadratic_models import Dense
-from dpdm_mpi.problems.objective import ROUGH_HESSIAN_ABOVE
+from dpdm_mpi.problems.objective import ROUGH_HESSIAN_ABOVE, Objective
 
 # A matrix is formed or sent anew once it is off by this share. The error then falls about 100-fold each time
 # that news crosses the tree. Ten times as much accuracy saved no round on the paper's data.
@@ -149,7 +150,7 @@ def _move(node: Node, state: State) -> float:
     # The safeguard. A node can check only its own part of the model, which has this share of the curvature
     # along s. The line search assumes that all other parts are as wrong as that one.
     Bs = dsymv(1.0, state.B, s)
-    share = min(s.dot(Bs) / sKs + 1 / size, 1 / (1 + _unheard(node, state)))
+    share = min(max(s.dot(Bs), 0) / sKs + 1 / size, 1 / (1 + _unheard(node, state)))
 
     longest = min(1.0, state.region.radius / norm(s))
 
@@ -169,16 +170,26 @@ def _move(node: Node, state: State) -> float:
 
 def _form_hessian(node: Node, state: State, rough: bool) -> None:
     f = node.f
-    B: Matrix | None
     if f.has_hessian:
         B = f.rough_hessian(state.x) if rough and f.curvature_rate() else f.hessian(state.x)
-    else:  # Differences are most accurate along the axes of an earlier Hessian, once there is one.
-        B = measure_hessian(f.probe, state.x, state.g, state.K.factor) if state.K else f.hessian(state.x)
-        B = B if B is None else B + _MEASURED_FLOOR * B.diagonal().max() * np.eye(len(B))
-    if B is not None and np.isfinite(B).all():
+    else:
+        B = _hessian_by_differences(f, state)
+    if np.isfinite(B).all():
         state.B, state.K = np.asfortranarray(B), None
         for branch in state.branches:
             branch.due = True
+
+
+def _hessian_by_differences(f: Objective, state: State) -> Matrix:
+    """Differences are most accurate along the axes of the last K. At first, one curvature stands for all."""
+    if state.K is None:
+        direction = np.random.default_rng(0).choice([-1.0, 1.0], f.dim) / math.sqrt(f.dim)
+        curvature = float(norm(f.hessian_operator(state.x)(direction)))
+        frame = Cholesky(math.sqrt(curvature) * np.eye(f.dim, order="F"))
+    else:
+        frame = state.K.factor
+    B = measure_hessian(f.probe, state.x, state.g, frame) if frame.R[0, 0] > 0 else None
+    return state.B if B is None else B + _MEASURED_FLOOR * B.diagonal().max() * np.eye(f.dim)
 
 
 def _exchange(node: Node, state: State) -> None:
