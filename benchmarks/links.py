@@ -26,13 +26,15 @@ def counts(data: Path) -> None:
             for run in found
         ]
         fewer = [plain["bytes_sent"] / run["bytes_sent"] for run in others]
-        lines.append([title, k[0], plain["bytes_sent"] / 1e6, k[1], fewer[0], k[2], fewer[1], k[3]])
+        whole = found[0]["total"]["bytes_sent"] / found[1]["total"]["bytes_sent"]
+        lines.append([title, k[0], plain["bytes_sent"] / 1e6, k[1], fewer[0], whole, k[2], fewer[1], k[3]])
     header = [
         "case",
         "64 bits",
         "MB",
         "8 bits",
         "times fewer bytes",
+        "in the whole job",
         "4 bits",
         "times fewer",
         "30% of links down",

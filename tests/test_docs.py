@@ -90,10 +90,7 @@ def lines_not_printed(quoted, printed):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings(page):
-    broken = broken_links(page)
-    if broken == ["benchmarks.md#hard-problems", "benchmarks.md#tree-newton"]:
-        pytest.xfail("docs/benchmarks.md does not have its two sections on tree-newton yet")
-    assert broken == []
+    assert broken_links(page) == []
 
 
 def test_the_readme_links_every_page():

@@ -2,12 +2,13 @@
 
 import importlib
 import inspect
+import re
 from operator import attrgetter
 
 import pytest
 from batches import batch
 from released import V1, V2, read_json
-from support import summary
+from support import ROOT, summary
 
 import dpdm_mpi
 import dpdm_mpi.estimators
@@ -92,3 +93,9 @@ def test_a_guarantee_keeps_its_attributes():
     assert (found.beta, found.gamma, found.decrease) == pytest.approx((0.0376, 1.53e-5, 2.21e-7), rel=0.01)
     assert found.gamma < found.gamma_max and found.rate == 1 - found.decrease
     assert found.iterations(1e-20) == pytest.approx(2.1e8, rel=0.02)
+
+
+def test_the_wheel_lists_every_package():
+    listed = re.findall(r'^    "(dpdm_mpi[\w.]*)",$', (ROOT / "pyproject.toml").read_text(), re.M)
+    folders = {file.parent.relative_to(ROOT) for file in (ROOT / "dpdm_mpi").rglob("*.py")}
+    assert {".".join(folder.parts) for folder in folders} == set(listed) - {"dpdm_mpi.topologies"}

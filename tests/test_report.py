@@ -176,6 +176,14 @@ def test_axes_and_size_are_as_asked(runs):
         Framing(x_scale="log", x_range={"volume": (0, 1)})
 
 
+def test_each_panel_can_have_its_range(runs, tmp_path, monkeypatch):
+    asked, draw = [], plots.convergence
+    monkeypatch.setattr(plots, "convergence", lambda *a, **k: asked.append(a[1].x_range) or draw(*a, **k))
+    ranges = ["--x-range", "rounds=0,50", "--x-range", "volume=1,9"]
+    assert main(["report", *ranges, str(runs / "easy"), "--out", str(tmp_path), "--dpi", "30"]) == 0
+    assert asked[0] == {"rounds": (0, 50), "volume": (1, 9)}
+
+
 def test_unequal_links_are_drawn(runs, tmp_path):
     (tmp_path / "links").write_text("0 1 20ms 10Mbit")
     flags = ["--links", str(tmp_path / "links"), "--out", str(tmp_path), *QUICKLY]

@@ -44,7 +44,7 @@ def add_options(parser: ArgumentParser, *classes: type[Options], without: Collec
                 form = {"action": "store_true"}
             elif metavar.endswith("...") and "," not in metavar:
                 form = {"metavar": metavar.removesuffix("..."), "nargs": "+"}
-            elif convert is texts:
+            elif convert is texts or re.search(r"\w\.\.\.$", metavar):
                 form["action"] = "append"
             if field.default and "default" not in text:
                 text += f" (default: {_default_text(field.default)})"

@@ -19,7 +19,7 @@ def resolve(choice: MethodChoice, job: Job, resumed: str | None = None) -> Metho
 
 
 def _tree_is_quicker(job: Job) -> bool:
-    """From facts that are the same on every rank. docs/tree-newton.md has the measurements."""
+    """From facts that are the same on every rank. docs/benchmarks.md has the measurements."""
     f, network = job.problem.objective, job.session.network
     formula = f.hess is not None if isinstance(f, Custom) else f.has_hessian
     largest = dense_limits.TREE_NEWTON if formula else dense_limits.TREE_NEWTON_BY_DIFFERENCES
