@@ -1,4 +1,4 @@
-"""Hops, bytes and gradients to the tolerance of dpdm-edge and DPDM, untuned, and of their tuned rivals.
+"""Hops, bytes and gradients to the tolerance of our two methods, untuned, and of their tuned rivals.
 
     python benchmarks/rivals.py DATA_FOLDER [--data-sets NAME...] [--methods NAME...] [--l1 TAU...]
 
@@ -43,7 +43,6 @@ GRAPH, TOL = build_topology("paper-d036", 10), 1e-10
 SEARCHES: dict[str, tuple[int, dict[str, tuple[float, float]]]] = {
     "tree-newton": (3000, {}),
     "dpdm-edge": (3000, {}),
-    "dpdm": (3000, {}),
     "extra": (1000, {}),
     "admm": (6000, {"penalty": (8, 2)}),
     "sonata": (3000, {"beta": (1, 2), "mixing_rounds": (4, 1.4)}),
