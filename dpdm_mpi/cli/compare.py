@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser, usual: str | None = None) -> None:
         default=SUPPRESS,
         metavar="NAME[:SETTING=VALUE...]",
         help=f"separated by commas or spaces, from {', '.join(METHODS)}, MODULE:CLASS and all. The settings "
-        f"are the method's flags in `dpdm --help`, and label (default: {usual or USUAL_METHODS})",
+        f"are the method's flags in `dpdm --help-all`, and label (default: {usual or USUAL_METHODS})",
     )
     if usual is None:
         flags.add_options(parser, Protocol)

@@ -209,9 +209,8 @@ class _Loading:
         if causes:
             raise reader.refusal(causes)
         if not total:
-            raise FileError(
-                spec.path, 0, "no data rows" + " without an empty cell" * (spec.missing == "drop")
-            )
+            which = " without an empty cell" if spec.missing == "drop" else ""
+            raise FileError(spec.path, 0, f"no data rows{which}")
         schema, notes = reader.conclude(reports, disjoint)
         if isinstance(mapping, LabelMap):
             schema = dataclasses.replace(schema, labels=mapping)

@@ -33,7 +33,7 @@ class Design:
         self.dim = self.width + intercept
         self.mean, self.scale = np.zeros(self.width), np.ones(self.width)
         # The part of the mean that has not been taken out of X itself.
-        self._shift = np.zeros(self.width)
+        self.shift = np.zeros(self.width)  # Subtracted from each row in products, so that X stays sparse.
 
     def standardize(self, world: Collectives, weights: Vector | None = None) -> None:
         """Give each column unit variance over all ranks' rows. Collective.
@@ -63,8 +63,8 @@ class Design:
             taken = sp.csr_array((self.mean[direct], (np.zeros_like(direct), direct)), (1, self.width))
             X = sp.csr_array(X - sp.csr_array(np.ones((self.count, 1))) @ taken)
             X.data /= self.scale[X.indices]
-            self._shift = self.mean / self.scale
-            self._shift[direct] = 0
+            self.shift = self.mean / self.scale
+            self.shift[direct] = 0
         else:
             X = (X - self.mean) / self.scale
         self.X, self._XT = X, X.T
@@ -72,14 +72,14 @@ class Design:
     @property
     def implicit(self) -> bool:
         """Whether the stored rows are sparse and uncentred, so that each product must subtract the means."""
-        return bool(self._shift.any())
+        return bool(self.shift.any())
 
     def columns(self, chosen: NDArray[np.intp], rows: slice = slice(None)) -> Matrix:
         """The chosen columns of the chosen rows, as a dense array."""
         own, part = chosen < self.width, self.X[rows]
         block = np.ones((part.shape[0], len(chosen)))
         part = part[:, chosen[own]]
-        block[:, own] = (part.toarray() if sp.issparse(part) else part) - self._shift[chosen[own]]
+        block[:, own] = (part.toarray() if sp.issparse(part) else part) - self.shift[chosen[own]]
         return block
 
     def sample(self, rows: NDArray[np.intp]) -> "Design":
@@ -134,7 +134,7 @@ class Design:
         """An upper bound on a row's length."""
         ones = np.ones(self.width)
         square = max(((block @ ones).max() for _, block in self._blocks(np.square)), default=0.0)
-        return float(np.sqrt(square + self.intercept) + np.linalg.norm(self._shift))
+        return float(np.sqrt(square + self.intercept) + np.linalg.norm(self.shift))
 
     def times(self, z: Vector) -> Matrix:
         """The linear predictor, as a new array: (rows,), or (rows, k) if z holds k sets of coefficients."""
@@ -142,7 +142,7 @@ class Design:
         if not self.intercept:
             return self.X @ z
         eta = self.X @ z[:-1]
-        eta += z[-1] - self._shift.dot(z[:-1])
+        eta += z[-1] - self.shift.dot(z[:-1])
         return eta
 
     def transposed_times(self, r: Vector) -> Vector:
@@ -150,7 +150,7 @@ class Design:
         if not self.intercept:
             return self._XT @ r
         total = r.sum(axis=0)
-        return np.concatenate([self._XT @ r - np.multiply.outer(self._shift, total), [total]])
+        return np.concatenate([self._XT @ r - np.multiply.outer(self.shift, total), [total]])
 
     def gram(self, weights: Vector) -> Matrix:
         """Aᵀ·diag(weights)·A for non-negative weights, (p, p)."""
@@ -172,7 +172,7 @@ class Design:
         if not self.intercept:
             return core
         last = self.transposed_times(weights)
-        core -= np.outer(self._shift, self._XT @ weights) + np.outer(last[:-1], self._shift)
+        core -= np.outer(self.shift, self._XT @ weights) + np.outer(last[:-1], self.shift)
         return np.block([[core, last[:-1, None]], [last]])
 
     def gram_diagonal(self, weights: Vector) -> Vector:
@@ -180,7 +180,7 @@ class Design:
         diagonal = self._column_sums(weights, np.square)
         if not self.intercept:
             return diagonal
-        diagonal += self._shift * (self._shift * weights.sum() - 2 * (self._XT @ weights))
+        diagonal += self.shift * (self.shift * weights.sum() - 2 * (self._XT @ weights))
         return np.append(np.maximum(diagonal, 0), weights.sum())
 
     def to_original(self, z: Vector) -> Vector:

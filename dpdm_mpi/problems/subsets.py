@@ -41,7 +41,7 @@ def _standardised_again(part: Design, weights: Vector | None, world: Collectives
     """Standardise a part of rows that are standardised, and keep the way back to the user's units."""
     design = Design(part.X, part.intercept)
     design.standardize(world, weights)
-    design.mean = part.mean + part.scale * (design.mean - part._shift)
+    design.mean = part.mean + part.scale * (design.mean - part.shift)
     design.scale = part.scale * design.scale
     return design
 

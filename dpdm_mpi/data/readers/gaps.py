@@ -61,11 +61,11 @@ def gap_cause(parts: list[Gaps], fillable: bool, texts: Mapping[str, Counter[str
     if not (firsts := [part.first for part in parts if part.first]):
         return None
     (line, path, name, text), cells = min(firsts), sum((part.cells for part in parts), Counter[str]())
-    found = f"column {quoted(name)} is empty" + f" ({quoted(text)})" * bool(text)
+    found = f"column {quoted(name)} is empty" + (f" ({quoted(text)})" if text else "")
     if cells.total() > 1:
         where = ", ".join(f"{count} in {quoted(name)}" for name, count in cells.most_common(8))
         found += f", the first of {cells.total()} empty cells in {counted(sum(p.rows for p in parts), 'row')}"
-        found += f" ({where}{', ...' * (len(cells) > 8)})"
+        found += f" ({where}{', ...' if len(cells) > 8 else ''})"
     fixes = f"use {spell('missing', 'drop')}, {spell('missing', 'fill')} or {spell('drop_columns')}"
     if text:
         fixes += f", or {spell('categorical')} if {quoted(text)} is a category"

@@ -300,7 +300,7 @@ class TabularReader(Reader):
             found = [cause._replace(fix=tuple(fix for fix in cause.fix if fix in fixes)) for cause in found]
         named = self.like is not None or "{rank}" in self.spec.path
         skips = sorted({(cause.path, line) for cause in found for line in cause.skip})
-        fixes += [("skip_lines", f"{path}:" * named + str(line)) for path, line in skips]
+        fixes += [("skip_lines", f"{path}:{line}" if named else str(line)) for path, line in skips]
 
         def joined(setting: str, values: list[str]) -> str:
             """Include what the user gave before, since a repeated keyword replaces the earlier value."""
