@@ -36,7 +36,7 @@ def second_try(path, flags):
     with pytest.raises(InputError) as refusal:
         command(path, flags)
     message = str(refusal.value)
-    return message, command(path, f"{flags} {message.split('To read it as it is, add: ')[1]}")
+    return message, command(path, f"{flags} {message.split('To read it without editing it, add: ')[1]}")
 
 
 def table(header, row, count=40):

@@ -34,7 +34,7 @@ _METHOD_STYLES = {
     "pdqn": Style("#44aa99", "d", "-."),
     "dr-lm-dfp": Style("#aa4499", ">", "-."),
     "d-lm-bfgs": Style("#225522", "H", "-."),
-    "admm": Style("#cc3311", "8", "-."),
+    "admm": Style("#5e3c99", "8", "-."),
     "sonata": Style("#6699cc", "X", "-."),
     "opapc": Style("#997700", ">", "--"),
     "central-lbfgs": Style("#000000", "*", ":"),

@@ -76,7 +76,7 @@ def refusal(causes: list[Cause], unit: str, advice: str) -> InputError:
         texts[_MAX_CAUSES_SHOWN:] = [f"and {len(texts) - _MAX_CAUSES_SHOWN} more"]
     if advice:
         mended = all(cause.fix or cause.skip for cause in causes)
-        texts.append(f"To read {'it as it is' if mended else 'past the rest'}, add: {advice}")
+        texts.append(f"To read {'it without editing it' if mended else 'past the rest'}, add: {advice}")
     if len(causes) == 1:
         return InputError("\n".join(texts))
     return InputError("\n  ".join([f"{len(causes)} things keep the table from being read:", *texts]))
