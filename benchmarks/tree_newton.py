@@ -125,11 +125,9 @@ def _in_one_process(method: str, nodes: Sequence[Objective], graph: Topology, z:
 def thousand(data: Path) -> None:
     X, y = load_svmlight_file(data / "ijcnn1.bz2")
     nodes, z = _logistic(sp.csr_array(X), y, 1024)
-    rows = []
-    for name in ("exponential", "grid:32x32"):
-        graph = build_topology(name, 1024)
-        cells = [cell for method in METHODS for cell in _in_one_process(method, nodes, graph, z)]
-        rows.append([name, _tree_diameter(graph), *cells])
+    graph = build_topology("exponential", 1024)
+    cells = [cell for method in METHODS for cell in _in_one_process(method, nodes, graph, z)]
+    rows = [["exponential", _tree_diameter(graph), *cells]]
     table("ijcnn1 on 1,024 nodes", ["graph", "tree's diameter", *_columns("rounds", "MB", "s")], rows)
 
 

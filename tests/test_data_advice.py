@@ -1,6 +1,5 @@
 """Tables that are refused once, with every cause, and read when the advice is pasted. Totals among them."""
 
-import argparse
 import ast
 import re
 import shlex
@@ -10,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from dpdm_mpi.cli.flags import add_options
+from dpdm_mpi.cli.parser import Parser
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.readers import table_rows
@@ -20,7 +20,7 @@ from dpdm_mpi.problems.spec import ProblemSpec
 
 
 def command(path, flags):
-    parser = argparse.ArgumentParser()
+    parser = Parser("dpdm")
     add_options(parser, ProblemSpec, DataSpec)
     with spelling(as_flag):
         spec = ProblemSpec.parse(vars(parser.parse_args(["--data", str(path), *shlex.split(flags)])))

@@ -1,6 +1,5 @@
 """The data flags, and the file of weights."""
 
-import argparse
 import csv
 import pickle
 
@@ -8,6 +7,7 @@ import numpy as np
 import pytest
 
 from dpdm_mpi.cli.flags import add_options
+from dpdm_mpi.cli.parser import Parser
 from dpdm_mpi.data.spec import DataSpec
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.problems.spec import ProblemSpec
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("flag_spelling")
 
 
 def parse(flags):
-    parser = argparse.ArgumentParser()
+    parser = Parser("dpdm")
     add_options(parser, ProblemSpec, DataSpec)
     return ProblemSpec.parse(vars(parser.parse_args(flags.split()))).data
 

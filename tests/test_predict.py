@@ -219,9 +219,8 @@ def test_the_example_goes_from_sites_to_predictions_and_the_command_needs_no_mpi
 
 def test_the_report_shows_the_scores(fits, tmp_path):
     page = dpdm_mpi.report(fits / "rest", out=tmp_path, dpi=30, panels="iterations").read_text()
-    assert (
-        f"auc {summary(fits / 'rest')['scores']['train']['auc']:.6g}" in page and "the best constant" in page
-    )
+    assert f">{summary(fits / 'rest')['scores']['train']['auc']:.4f}" in page
+    assert ">auc<" in page and "the best constant" in page
 
 
 @pytest.mark.parametrize("name", ["sheet", "columnar", "windows"])

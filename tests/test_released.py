@@ -86,7 +86,10 @@ def folder_of(tmp_path_factory):
                 commands[out] = f"{command} --out {out}"
                 if "--resume" in command:
                     shutil.copytree(run.stored, copy / out)
-        return copy, batch(ranks, copy, **commands)
+        with pytest.MonkeyPatch.context() as patch:
+            # The releases stored a hash of the bits of a user's gradient, which depend on the BLAS kernel.
+            patch.setenv("OPENBLAS_CORETYPE", "Haswell")
+            return copy, batch(ranks, copy, **commands)
 
     def folder_of(run, kind):
         copy, outcomes = launch(run.stored.parent, run.ranks)

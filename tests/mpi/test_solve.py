@@ -71,12 +71,12 @@ def test_a_warm_start_finishes_sooner(comm):
 
 def test_one_ranks_callback_stops_all(comm):
     def halt(iterate):
-        if iterate.nit == 3:
+        if iterate.nit == 1:  # On one rank, the second iteration converges.
             raise StopIteration
 
     callback = halt if comm.rank == comm.size - 1 else None
     result = solve(Logistics(comm.size).gradient(comm.rank), np.zeros(6), callback=callback)
-    assert (result.nit, result.status, result.success) == (3, "interrupted", False)
+    assert (result.nit, result.status, result.success) == (1, "interrupted", False)
 
 
 def test_halves_of_a_job_solve_their_own_problems(comm):
