@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso
 
 from dpdm_mpi.numerics.cholesky import cholesky
 from dpdm_mpi.numerics.conjugate_gradients import conjugate_gradients
-from dpdm_mpi.numerics.differences import gradient_change
+from dpdm_mpi.numerics.differences import gradient_change, measure_hessian, measure_local_hessian
 from dpdm_mpi.numerics.line_search import line_search
 from dpdm_mpi.numerics.newton import Newton, Point
 from dpdm_mpi.numerics.quadratic_models import Dense, Implicit
@@ -106,3 +106,14 @@ def test_newton_with_a_quadratic_and_an_l1_term_is_the_elastic_net(by_prox):
     expected = Lasso(4 / 52, fit_intercept=False, tol=1e-14).fit(*stacked).coef_
     np.testing.assert_allclose(found.x, expected, atol=1e-12)
     assert np.array_equal(found.x == 0, expected == 0) and 0 < (expected == 0).sum() < 12
+
+
+def test_a_hessian_far_below_an_exponentials_solution_is_measured_locally():
+    x, frame = np.zeros(2), cholesky(np.eye(2))
+
+    def gradient(x):
+        with np.errstate(over="ignore"):
+            return np.exp(x) - 1e6
+
+    assert measure_hessian(gradient, x, gradient(x), frame)[0, 0] > 1e50
+    assert np.diag(measure_local_hessian(gradient, x, gradient(x), frame)) == pytest.approx(1, abs=1.5)

@@ -20,6 +20,7 @@ _CUT = -0.01
 _MOST_CUTS = 6
 # A measured curvature below this share of the frame's is noise. It is about the root of the machine epsilon.
 _LEAST_MEASURED_CURVATURE = 1e-8
+_SUSPECT_CURVATURE = 10  # Times the frame's. Beyond this, the steps may have been too long.
 
 
 def gradient_change(probe: Operator, x: Vector, step: Vector, g: Vector | None = None) -> Vector:
@@ -62,7 +63,9 @@ def probe_length(frame: Cholesky, x: Vector, g: Vector) -> float:
     return SAFE_STEP * float(np.linalg.norm(frame.times(x)) + np.linalg.norm(frame.solve_transposed(g)))
 
 
-def measure_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> Matrix | None:
+def measure_hessian(
+    probe: Operator, x: Vector, g: Vector, frame: Cholesky, shorten: float = 1.0
+) -> Matrix | None:
     """The upper triangle of the Hessian at x, from p gradients, or None if a gradient is not finite.
 
     g is ∇f(x), and `frame` is the factor R of a matrix RᵀR that resembles the Hessian. The steps are the
@@ -70,7 +73,8 @@ def measure_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> M
     of x. The result is positive definite: the eigenvalues of R⁻ᵀHR⁻¹ are replaced by their absolute values,
     and raised to the level of the noise.
     """
-    length, R = probe_length(frame, x, g) or SAFE_STEP, frame.R  # If x and g are 0, nothing shows a scale.
+    length = shorten * (probe_length(frame, x, g) or SAFE_STEP)  # If x and g are 0, nothing shows a scale.
+    R = frame.R
     A = dtrsm(length, R, np.eye(len(x), order="F"), overwrite_b=True)
     for column in A.T:
         column[:] = gradient_change(probe, x, column, g)
@@ -82,3 +86,22 @@ def measure_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> M
     values, A = eigh(A, overwrite_a=True, check_finite=False, driver=driver)
     A *= np.sqrt(np.maximum(np.abs(values), _LEAST_MEASURED_CURVATURE))
     return dsyrk(1.0, dtrmm(1.0, R, A, trans_a=1, overwrite_b=True))
+
+
+def measure_local_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky) -> Matrix | None:
+    """`measure_hessian`, repeated with shorter steps for as long as that lowers a suspiciously high result.
+
+    Far from the solution of an exponential, even a small share of the Newton step reaches a vast curvature.
+    """
+    expected, found, excess = np.square(frame.R).sum(axis=0), None, np.inf
+    for cuts in range(_MOST_CUTS):
+        B = measure_hessian(probe, x, g, frame, abs(_CUT) ** cuts)
+        if B is None:
+            continue
+        before, excess = excess, (B.diagonal() / expected).max()
+        if excess > before / 2:
+            break
+        found = B
+        if excess < _SUSPECT_CURVATURE:
+            break
+    return found

@@ -23,7 +23,7 @@ from dpdm_mpi.methods.base import JobInfo, Method, Node
 from dpdm_mpi.methods.tree_newton.branch import Branch
 from dpdm_mpi.methods.tree_newton.trust_region import TrustRegion
 from dpdm_mpi.numerics.cholesky import Cholesky
-from dpdm_mpi.numerics.differences import measure_hessian, probe_length
+from dpdm_mpi.numerics.differences import measure_local_hessian, probe_length
 from dpdm_mpi.numerics.line_search import NEWTON_OVERSHOOT, line_search
 from dpdm_mpi.numerics.newton import newton_step
 from dpdm_mpi.numerics.quadratic_models import Dense
@@ -188,7 +188,7 @@ def _hessian_by_differences(f: Objective, state: State) -> Matrix:
         frame = Cholesky(math.sqrt(curvature) * np.eye(f.dim, order="F"))
     else:
         frame = state.K.factor
-    B = measure_hessian(f.probe, state.x, state.g, frame) if frame.R[0, 0] > 0 else None
+    B = measure_local_hessian(f.probe, state.x, state.g, frame) if frame.R[0, 0] > 0 else None
     return state.B if B is None else B + _MEASURED_FLOOR * B.diagonal().max() * np.eye(f.dim)
 
 
