@@ -91,9 +91,9 @@ def test_a_change_on_one_rank_is_refused_on_all(comm, run, gradient):
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(float, 1e-10), (np.float32, 1e-4)])
-def test_other_rounding_resumes(run, gradient, dtype, tol):
+def test_other_rounding_resumes(comm, run, gradient, dtype, tol):
     here, there = gradient(dtype=dtype), gradient(dtype=dtype, rows=slice(None, None, -1))
-    assert not np.array_equal(here(ZERO), there(ZERO))
+    assert not all(comm.allgather(np.array_equal(here(ZERO), there(ZERO))))
     run(here, tol=tol, **STOPPED)
     finished = run(there, tol=tol, method="dpdm-edge")
     assert finished.success and finished.summary["resumed_from"] == 2
