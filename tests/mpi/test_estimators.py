@@ -44,7 +44,11 @@ def own(comm, *arrays):
 def test_scikit_learns_checks_pass(comm, name):
     if comm.size > 1:
         pytest.skip("the checks are for one process")
-    check_estimator(getattr(estimators, name)(), on_skip=None)
+    expected = {}
+    if name == "StandardScaler" and Version(sklearn.__version__) < Version("1.7"):
+        why = "this release asks it to centre sparse rows, which its own scaler refuses too"
+        expected = {"check_sample_weight_equivalence_on_sparse_data": why}
+    check_estimator(getattr(estimators, name)(), on_skip=None, expected_failed_checks=expected)
 
 
 @pytest.mark.parametrize(

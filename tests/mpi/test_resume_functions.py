@@ -126,7 +126,7 @@ def test_another_number_of_empty_columns_is_refused(run):
     import scipy.sparse as sp
 
     def rows(width):
-        return load((sp.eye_array(2, width, format="csr"), [1.0, 2.0]), problem="ridge")
+        return load((sp.csr_array(np.eye(2, width)), [1.0, 2.0]), problem="ridge")
 
     run(rows(2), None)
     with pytest.raises(InputError, match="other data"):
