@@ -92,7 +92,8 @@ def test_hard_least_squares_gets_five_digits_in_every_coefficient(loaded, name, 
 def test_data_beyond_double_precision_fails_honestly(loaded):
     X, y = polynomial(1e-3, np.linspace(100, 101, 40), 10)
     result = solve(loaded(X, y, problem="ridge", reg=0, intercept=True))
-    assert not result.success and result.nit < 1000
+    # The iterates are rounding noise, so the count at which they are seen to stall depends on the BLAS.
+    assert not result.success and result.summary["reason"] != "iterations" and result.nit < 2000
 
 
 def test_a_gradient_with_a_column_of_timestamps(comm):
