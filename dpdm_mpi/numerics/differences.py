@@ -93,7 +93,7 @@ def measure_local_hessian(probe: Operator, x: Vector, g: Vector, frame: Cholesky
 
     Far from the solution of an exponential, even a small share of the Newton step reaches a vast curvature.
     """
-    expected, found, excess = np.square(frame.R).sum(axis=0), None, np.inf
+    expected, found, excess = frame.diagonal, None, np.inf
     for cuts in range(_MOST_CUTS):
         B = measure_hessian(probe, x, g, frame, abs(_CUT) ** cuts)
         if B is None:
