@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -14,9 +14,6 @@ from dpdm_mpi.arrays import Vector
 from dpdm_mpi.errors import InputError
 from dpdm_mpi.estimators.linear import ONLY_INIT, IterationCount, Linear, amount, checked_ratio, positional
 from dpdm_mpi.problems.families import FAMILIES
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclasses.dataclass(**ONLY_INIT)
