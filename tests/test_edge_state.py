@@ -1,37 +1,26 @@
 """dpdm-edge's state: it holds all that one step passes to the next, and its sums stay true to their terms."""
 
-import io
 from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from problems import Quadratics
+from resumed import AtEveryStep
 from support import ROOT
 
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.methods.edge.method import DPDMEdge
 from dpdm_mpi.numerics.terms import Separable
 from dpdm_mpi.problems.custom import Custom
-from dpdm_mpi.results.snapshot import read_snapshot, restore, write_snapshot
 
 P = 6
 BOX = Separable(np.full(P, 0.1), np.full(P, -0.01), np.full(P, 0.02))
 
 
 @dataclass(frozen=True)
-class ResumedAtEveryStep(DPDMEdge):
-    def init(self, node):
-        state = super().init(node)
-        state.template = deepcopy(state)
-        return state
-
-    def step(self, node, state):
-        file = io.BytesIO()
-        write_snapshot(file, {"state": state})
-        file.seek(0)
-        vars(state).update(vars(restore(deepcopy(state.template), read_snapshot(file)["state"])))
-        super().step(node, state)
+class ResumedAtEveryStep(AtEveryStep, DPDMEdge):
+    pass
 
 
 @pytest.fixture(params=[(None, {}), (BOX, {}), (BOX, {"link_loss": 0.3, "wire_bits": 8})])

@@ -1,14 +1,13 @@
 """tree-newton's parts, and the method with all nodes in this process."""
 
-import io
 import itertools
-from copy import deepcopy
 
 import networkx as nx
 import numpy as np
 import pytest
 from one_process import run
 from problems import Quadratics
+from resumed import AtEveryStep
 from scipy.linalg import eigvalsh
 from stress import Case
 
@@ -19,7 +18,6 @@ from dpdm_mpi.methods.tree_newton.method import TreeNewton
 from dpdm_mpi.methods.tree_newton.trust_region import TrustRegion
 from dpdm_mpi.numerics.terms import Separable
 from dpdm_mpi.problems.custom import Custom
-from dpdm_mpi.results.snapshot import read_snapshot, restore, write_snapshot
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -105,18 +103,8 @@ def test_the_trust_region_ends_an_oscillation_from_a_far_start():
     assert case.solve("tree-newton-hessians", most=1000).verdict == "solved"
 
 
-class ResumedAtEveryStep(TreeNewton):
-    def init(self, node):
-        state = super().init(node)
-        state.template = deepcopy(state)
-        return state
-
-    def step(self, node, state):
-        file = io.BytesIO()
-        write_snapshot(file, {"state": state})
-        file.seek(0)
-        vars(state).update(vars(restore(deepcopy(state.template), read_snapshot(file)["state"])))
-        super().step(node, state)
+class ResumedAtEveryStep(AtEveryStep, TreeNewton):
+    pass
 
 
 @pytest.mark.parametrize("with_term", [False, True])
