@@ -154,8 +154,10 @@ class StoppingRule:
         self.pause = remaining <= (2 * lag - 1 if quick and lag else 2 * lag + 1)
         if self.pause:  # With z* a check is cheap, and the count of iterations is what is published.
             ahead = math.floor(remaining) if evidence.exact else math.ceil(remaining)
-        else:  # Half of the way that the rate predicts, so that few iterations are run in vain.
-            ahead = int(min(longest, 2 + 2 * k // 3, max(remaining / 2, lag)))
+        else:
+            # Half of the predicted way, or more if the rate is steady and two answers would still be in time.
+            steady = min(self._steady_share() * remaining, remaining - 2 * lag)
+            ahead = int(min(longest, 2 + k, max(remaining / 2, steady, lag)))
             ahead = lag if quick and lag else ahead  # A check that travels between the rounds costs no hop.
         self.next_check = k + max(earliest, ahead)
         return None
@@ -195,6 +197,11 @@ class StoppingRule:
             return _Trend(math.inf, 0.0)
         slope, level = statistics.linear_regression(range(1 - len(recent), 1), recent)
         return _Trend(min(level, recent[-1]), max(-slope, 0.0))
+
+    def _steady_share(self) -> float:
+        """The share of a prediction that can be relied on: up to 0.9, if the rate has held for a window."""
+        late, whole = self._trend(_RATE_WINDOW // 2).rate, self._trend(_RATE_WINDOW).rate
+        return 0.9 - 2 * abs(late / whole - 1) if whole and len(self.recent) == _RATE_WINDOW else 0.0
 
     def _quick_trend(self, span: int) -> _Trend:
         """From the last `span` iterations. As in Newton's method, the rate can double over that many."""
