@@ -26,7 +26,10 @@ import networkx as nx
 import numpy as np
 from launching import MPIEXEC, ONE_THREAD, python, table
 
+from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.graphs.build import build_topology
+from dpdm_mpi.results.folder import read_summary
+from dpdm_mpi.studies.time_model import Rounds, predict_job
 
 # Without these MPICH would see that the ranks share a host, and use shared memory.
 OVER_TCP = {
@@ -37,7 +40,8 @@ OVER_TCP = {
 }
 PROBLEM = ("--dim", "100", "--cond", "10")
 MOST_ERROR = 0.1
-CASES = [f"--method {name}{mode}" for name in ("dpdm", "dpdm-edge") for mode in ("", " --neighbors-only")]
+METHODS = ("dpdm", "dpdm-edge", "tree-newton")
+CASES = [f"--method {name}{mode}" for mode in (" --neighbors-only", "") for name in METHODS]
 
 
 def ip(*words: str) -> str:
@@ -119,9 +123,18 @@ def main(ranks: int = 6, delay_ms: float = 50.0, topology: str = "ring") -> int:
     rows, passed = [], True
     with tempfile.TemporaryDirectory() as name, network(graph, delay_ms, Path(name)) as hosts:
         launch(
-            hosts, "calibrate", "--topology", topology, "--neighbors-only", "--max-bytes", 8192, "--out", name
+            hosts,
+            "calibrate",
+            "--topology",
+            topology,
+            "--neighbors-only",
+            "--max-bytes",
+            32768,
+            "--out",
+            name,
         )
-        link = json.loads(Path(name, "calibration.json").read_text())
+        timed = json.loads(Path(name, "calibration.json").read_text())["rounds"]
+        rounds = Rounds(*(tuple(row[key] for row in timed) for key in ("bytes", "seconds")))
         for k, case in enumerate(CASES):
             flags = (*PROBLEM, "--topology", topology, *case.split())
             local, wired = Path(name, f"local-{k}"), Path(name, f"wired-{k}")
@@ -129,17 +142,17 @@ def main(ranks: int = 6, delay_ms: float = 50.0, topology: str = "ring") -> int:
             before = sent_over_wires(hosts)
             launch(hosts, *flags, "--out", wired)
             on_wire = sent_over_wires(hosts) - before
-            cost, real = (json.loads((run / "summary.json").read_text())["total"] for run in (local, wired))
+            summary, real = read_summary(local), read_summary(wired).total
             same = np.array_equal(np.load(local / "solution.npy"), np.load(wired / "solution.npy"))
-            transfer = cost["path_bytes"] / (link["bandwidth"] or np.inf)
-            predicted = cost["seconds"] + cost["hops"] * link["latency"] + transfer
-            error = predicted / real["seconds"] - 1
-            hops = f"{cost['hops']}, estimated" if cost["hops_estimated"] else cost["hops"]
-            overhead = on_wire / real["bytes_sent"]
-            rows.append([case, same, overhead, hops, real["seconds"], predicted, f"{error:+.1%}"])
-            passed &= same and overhead > 1 and (cost["hops_estimated"] or abs(error) < MOST_ERROR)
+            cost, predicted = summary.total, predict_job(summary, Link(), rounds)
+            error = predicted / real.seconds - 1
+            hops = f"{cost.hops}, estimated" if cost.hops_estimated else cost.hops
+            overhead = on_wire / real.bytes_sent
+            rows.append([case, same, overhead, hops, real.seconds, predicted, f"{error:+.1%}"])
+            passed &= same and overhead > 1 and (cost.hops_estimated or abs(error) < MOST_ERROR)
+    table("A bare round", ["bytes", "ms"], [[row["bytes"], 1e3 * row["seconds"]] for row in timed])
     header = ["flags", "same bits", "wire bytes / counted", "hops", "measured, s", "predicted, s", "error"]
-    table(f"{ranks} namespaces on a {topology} graph, {1e3 * link['latency']:.1f} ms an edge", header, rows)
+    table(f"{ranks} namespaces on a {topology} graph, {delay_ms:g} ms an edge", header, rows)
     return 0 if passed else 1
 
 

@@ -14,7 +14,7 @@ from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.link_files import LinkFile
 from dpdm_mpi.graphs.build import build_topology
 from dpdm_mpi.options import duration, rate
-from dpdm_mpi.studies.time_model import Rounds, fit, predict
+from dpdm_mpi.studies.time_model import Rounds, fit, predict, predict_job
 from dpdm_mpi.system.watchdog import StallLimit
 
 
@@ -67,6 +67,18 @@ def test_only_the_stall_timeout_may_be_infinite():
     assert StallLimit(math.inf).stall_timeout == 0
     with pytest.raises(ValueError, match="a time such as"):
         duration("inf")
+
+
+def test_a_job_is_predicted_on_a_network_that_acknowledges_long_messages():
+    """A round of 800 bytes takes two latencies there. The job's other hops take one each."""
+    kinds = {"x": RoundCounter("vector", 800, rounds=10), "a": RoundCounter("scalar", 8, rounds=5)}
+    run = SimpleNamespace(
+        communication=SimpleNamespace(by_kind=kinds),
+        total=SimpleNamespace(seconds=2.0, hops=19, path_bytes=8040 + 3000),
+        timing=SimpleNamespace(over_ranks={"compute": {"max": 1.0}}),
+    )
+    network = Rounds((8, 512, 2000, 4000), (1.0, 2.0, 2.0, 4.0))
+    assert predict_job(run, Link(), network) == pytest.approx(2 + 10 * 2 + 5 + 4 + 3)
 
 
 def test_calibrate_sees_an_emulated_link_and_predicts_from_it(tmp_path):

@@ -173,7 +173,7 @@ def _record(
             name: {
                 **asdict(network),
                 "seconds": predict(summary, time).method,
-                "job_seconds": predict_job(summary, link, network),
+                "job_seconds": predict_job(summary, rounds, rounds if network is link else network),
                 "larger_seconds_per_iteration": predict(summary, time, larger).method / summary.iterations,
             }
             for name, (network, time) in times.items()

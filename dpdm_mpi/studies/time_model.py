@@ -16,7 +16,7 @@ from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.graphs.topology import Topology
-from dpdm_mpi.results.summary import Summary
+from dpdm_mpi.results.summary import Summary, Total
 
 _BLOCKS, _BLOCK_SECONDS = 5, 0.03
 # Round figures for kinds of network, per link.
@@ -33,6 +33,12 @@ class Rounds:
 
     sizes: tuple[int, ...]
     seconds: tuple[float, ...]
+
+    @property
+    def bandwidth(self) -> float:
+        """From the two longest messages, between which the protocol is least likely to change."""
+        more_seconds = self.seconds[-1] - self.seconds[-2]
+        return (self.sizes[-1] - self.sizes[-2]) / more_seconds if more_seconds > 0 else math.inf
 
     def time(self, nbytes: float) -> float:
         """Interpolated, since libraries change protocol with size and no one line fits all."""
@@ -65,12 +71,27 @@ def predict(summary: Summary, time: Callable[[float], float], graph: Topology | 
     return Prediction(total, total - summary.seconds.compute)
 
 
-def predict_job(summary: Summary, measured_on: Link, link: Link) -> float | None:
+def predict_job(summary: Summary, measured_on: Link | Rounds, network: Link | Rounds) -> float | None:
     """The whole job's seconds on other links. Only the cost of its hops and bytes changes."""
     if not (total := summary.total):
         return None
-    then, now = (some.seconds(total.path_bytes, total.hops) for some in (measured_on, link))
+    then, now = (_seconds_on_links(summary, total, some) for some in (measured_on, network))
     return max(total.seconds - then, summary.timing.over_ranks["compute"]["max"]) + now
+
+
+def _seconds_on_links(summary: Summary, total: Total, network: Link | Rounds) -> float:
+    """On a measured network a round takes what one of its size took, and another hop what the least did.
+
+    The two can differ by more than their bytes explain. A round ends only when its sends are complete, for
+    which a library may await the receiver's acknowledgement, while a reduction does not wait for its sends.
+    """
+    if isinstance(network, Link):
+        return network.seconds(total.path_bytes, total.hops)
+    kinds = [kind for kind in summary.communication.by_kind.values() if kind.category != "global"]
+    hops = total.hops - sum(kind.rounds for kind in kinds)
+    nbytes = total.path_bytes - sum(kind.rounds * kind.longest_bytes for kind in kinds)
+    in_rounds = sum(kind.rounds * network.time(kind.longest_bytes) for kind in kinds)
+    return in_rounds + Link(min(network.seconds), network.bandwidth).seconds(max(nbytes, 0), hops)
 
 
 def iteration_range(summary: Summary, graph: Topology) -> tuple[float, float]:
