@@ -48,7 +48,7 @@ MESSY = table(
     lambda k: f"2020-01-{k % 28 + 1:02},n{k},${k},{k}%,id{k},{k % 7},{'uv9'[k % 3]},{k % 5 or ''},{k % 2}",
 )
 PASTED = {
-    "six columns and a gap": (MESSY, "", 7, ("Date, of sale", "a", "b=9", "b=u", "b=v", "x"), 40),
+    "six columns and a gap": (MESSY, "", 7, ("Date, of sale", "a", "b=9", "b=u", "b=v", "x"), 32),
     "a dash first": (table("-a,x,y", lambda k: f"${k},{k % 7},{k % 2}"), "", 1, ("x",), 40),
     "names that join to another": (
         table('a,b,"a,b",y', lambda k: f"${k},${k},{k % 7},{k % 2}"),
@@ -65,7 +65,7 @@ PASTED = {
         "",
         1,
         ("d", "x"),
-        40,
+        35,
     ),
     "units, a footer and a typing error": (
         "a,b,y\nkg,m,\n"
@@ -76,19 +76,12 @@ PASTED = {
         ("a", "b"),
         40,
     ),
-    "much text among numbers": (
-        table("a,x,y", lambda k: f"{k % 4 or '<1'},{k % 3},{k % 2}"),
-        "",
-        1,
-        ("x",),
-        40,
-    ),
     "amounts as the target": (
         table("a,x,y", lambda k: f"{k % 4 or ''},{k % 3},{k / 7}"),
         "",
         2,
         ("a", "x"),
-        40,
+        30,
     ),
     "three classes": (table("a,x,y", lambda k: f"n{k},{k % 5},{'abc'[k % 3]}"), "", 2, ("x",), 40),
     "thousands": (table("a,x,y", lambda k: f'"1,{k:03}",0.{k % 9},{k % 2}'), "", 1, ("a", "x"), 40),
@@ -103,6 +96,66 @@ def test_the_advice_works_when_pasted(tmp_path, kind):
     (tmp_path / "t.csv").write_text(text)
     message, shard = second_try(tmp_path / "t.csv", f"--label y {flags}")
     assert (message.count("t.csv"), shard.schema.names, shard.total_rows) == (causes, names, count)
+
+
+def fitted_after_advice(path, row, header="a,b,y", count=60):
+    """The least-squares coefficients of the rows that the advice reads, and the refusal."""
+    path.write_text(table(header, row, count))
+    message, shard = second_try(path, "--label y --problem ridge")
+    return np.linalg.lstsq(sp.csr_array(shard.features).toarray(), shard.targets, rcond=None)[0], message
+
+
+# In each table y = 2a − 3b, and an empty cell does not mean the column's mean.
+GAPS = {
+    "as above": lambda k: (
+        f"{'' if k % 3 == 1 else k - k % 3 % 2},{k % 7},{2 * (k - k % 3 % 2) - 3 * (k % 7)}"
+    ),
+    "zero": lambda k: f"{k % 5 or ''},{k % 7},{2 * (k % 5) - 3 * (k % 7)}",
+    "a dash for zero": lambda k: f"{k % 5 or '-'},{k % 7 or '-'},{2 * (k % 5) - 3 * (k % 7)}",
+    "a single one": lambda k: f"{k or ''},{k % 7},{2 * k - 3 * (k % 7)}",
+    "a row of units": lambda k: f"{k},{k % 7},{2 * k - 3 * (k % 7)}" if k else "-,-,-",
+    "units and dashes": lambda k: f"{k},{k % 7},{2 * k - 3 * (k % 7)}" if k else "kg,-,EUR",
+}
+
+
+@pytest.mark.parametrize("meaning", GAPS)
+def test_the_advice_on_empty_cells_gives_the_true_coefficients(tmp_path, meaning):
+    np.testing.assert_allclose(fitted_after_advice(tmp_path / "t.csv", GAPS[meaning])[0], [2, -3], rtol=1e-12)
+
+
+def test_gaps_in_a_column_that_is_left_out_cost_no_row(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        table("note,x,y", lambda k: f"{f'n{k}' if k % 3 == 0 else ''},{k},{k % 2}", 90)
+    )
+    message, shard = second_try(tmp_path / "t.csv", "--label y")
+    assert message.endswith("add: --drop-columns note") and "leaves out 'note'" in message
+    assert shard.total_rows == 90
+
+
+def test_filling_is_advised_where_each_column_has_few_gaps_but_most_rows_have_one(tmp_path):
+    def row(k):
+        return ",".join([*("" if j == k % 20 else str(j * k % 11) for j in range(15)), str(k % 2)])
+
+    (tmp_path / "t.csv").write_text(table(",".join([*"abcdefghijklmno", "y"]), row))
+    message, shard = second_try(tmp_path / "t.csv", "--label y")
+    assert message.endswith("add: --missing fill") and shard.total_rows == 40
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        lambda k: k % 4 or "<1",
+        lambda k: k if k % 3 else f"({k})",
+        lambda k: f"{k}-" if k % 3 else k,
+        lambda k: "" if k % 3 else k,
+    ],
+    ids=["censored", "some in brackets", "most with a trailing minus", "mostly empty"],
+)
+def test_there_is_no_advice_that_would_lose_a_column_of_numbers(tmp_path, cell):
+    (tmp_path / "t.csv").write_text(table("a,x,y", lambda k: f"{cell(k)},{k % 3},{k % 2}"))
+    with pytest.raises(InputError, match="'a'") as refusal:
+        command(tmp_path / "t.csv", "--label y")
+    assert "add:" not in str(refusal.value)
 
 
 def test_the_advice_works_as_keywords(tmp_path):

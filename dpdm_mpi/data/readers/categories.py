@@ -127,7 +127,7 @@ class TextColumn:
             if not forms:
                 cause = f"column {name} holds dates, amounts or the like ({shown})"
                 cause += ", stored as text" if self._typed else ""
-                numbers = all(map(marks_that_fit, filled))  # To drop them would lose a good feature.
+                numbers = any(map(marks_that_fit, filled))  # To drop them would lose a good feature.
                 return f"{cause}; write them as plain numbers, {fixes}", () if numbers else drop
             cause = (
                 f"column {name} holds dates or times ({shown}); read them as seconds with {spell('dates')}"
@@ -136,7 +136,8 @@ class TextColumn:
                 either = " or ".join(spell("date_format", form) for form in forms)
                 return f"{cause} and, as day and month cannot be told apart, {either}; or {fixes}", drop
             fix = [("dates", self.name), *(("date_format", form) for form in forms if form)]
-            fix += [("missing", "fill")] * (spec.missing == "refuse" and len(filled) < len(texts))
+            empty = counts.total() - sum(counts[text] for text in filled)
+            fix += [("missing", "drop")] * (spec.missing == "refuse" and 0 < 2 * empty <= counts.total())
             return f"{cause}, {fixes}", tuple(fix)
         if len(texts) > MAX_CATEGORIES:
             return f"column {name} has more than the limit of {MAX_CATEGORIES:,} categories", drop

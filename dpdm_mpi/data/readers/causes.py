@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dpdm_mpi.errors import InputError, spell
-from dpdm_mpi.textio import FileError, located, quoted
+from dpdm_mpi.textio import FileError, listed, located, quoted
 
 MAX_SKIPPED_LINES = 10  # Up to this many bad lines of one kind, the advice is to skip them one by one.
 _MAX_CAUSES_SHOWN = 30
@@ -74,6 +74,10 @@ def refusal(causes: list[Cause], unit: str, advice: str) -> InputError:
     texts = [located(cause.path, cause.line, cause.text, unit) for cause in causes]
     if len(texts) > _MAX_CAUSES_SHOWN:
         texts[_MAX_CAUSES_SHOWN:] = [f"and {len(texts) - _MAX_CAUSES_SHOWN} more"]
+    if lost := [*dict.fromkeys(name for cause in causes for key, name in cause.fix if key == "drop_columns")]:
+        texts.append(
+            f"The advice below leaves out {listed(lost)}, so follow it only if the fit can do without."
+        )
     if advice:
         mended = all(cause.fix or cause.skip for cause in causes)
         texts.append(f"To read {'it without editing it' if mended else 'past the rest'}, add: {advice}")

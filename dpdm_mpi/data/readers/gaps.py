@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from dpdm_mpi.data.readers.causes import Cause, Fix
 from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, quoted
 
 _LABELS_KEPT = 50
+_MOST_FILLED_SHARE = 0.1  # Of any column, if filling is to be advised.
 _REGION_CODE = re.compile(r"[A-Z]{2,5}")  # Beside EU and APAC, NA is North America, or Namibia.
 
 
@@ -19,7 +20,7 @@ class Gaps:
     """
 
     def __init__(self, path: str, missing: str, needed: list[str], width: int) -> None:
-        self._path, self._missing, self._needed, self._width = path, missing, needed, width
+        self._path, self._missing, self.needed, self._width = path, missing, needed, width
         self.cells = Counter[str]()  # By column.
         self.spelled_na: set[str] = set()  # The columns in which an empty cell was written as NA.
         self.kept: dict[int, list[str]] | None = None  # When predicting: the empty columns, by line.
@@ -42,21 +43,24 @@ class Gaps:
         # A row is dropped, even when filling, if a role's cell or all of its features are empty.
         if (
             self._missing != "drop"
-            and holes.keys().isdisjoint(self._needed)
+            and holes.keys().isdisjoint(self.needed)
             and len(holes) < max(2, self._width - 1)
         ):
             self.filled += len(holes)
             return True
         self.dropped += 1
-        if self._needed[0] not in holes and len(self.lost_labels) < _LABELS_KEPT:
+        if self.needed[0] not in holes and len(self.lost_labels) < _LABELS_KEPT:
             self.lost_labels.add(label)
         return False
 
 
-def gap_cause(parts: list[Gaps], fillable: bool, texts: Mapping[str, Counter[str]]) -> Cause | None:
+def gap_cause(
+    parts: list[Gaps], rows: int, texts: Mapping[str, Counter[str]], unread: Collection[str]
+) -> Cause | None:
     """Why empty cells are refused. It shows the first, since 'NA' may have been meant as a category.
 
-    `texts` counts the categories of each text column. Filling is not advised where they speak against it.
+    `rows` counts the rows that filling would keep, and `texts` the categories of each text column. `unread`
+    are the columns that the advice on other causes leaves out.
     """
     if not (firsts := [part.first for part in parts if part.first]):
         return None
@@ -71,12 +75,26 @@ def gap_cause(parts: list[Gaps], fillable: bool, texts: Mapping[str, Counter[str
         fixes += f", or {spell('categorical')} if {quoted(text)} is a category"
     spelled = [name for name in texts if any(name in part.spelled_na for part in parts)]
     coded = [name for name in spelled if all(map(_REGION_CODE.fullmatch, texts[name]))]
-    fix: Fix = tuple(("categorical", name) for name in coded)
-    if sparse := [name for name in texts if name not in coded and cells[name] >= texts[name].total()]:
-        fixes += (
-            f". Half or more of {quoted(sparse[0])} is empty: if that means 'as above', fill it down first"
+    fix: Fix = (*(("categorical", n) for n in coded), *(("drop_columns", n) for n in unread if n in cells))
+    rest = Counter({name: count for name, count in cells.items() if name not in {*coded, *unread}})
+    features = Counter({name: count for name, count in rest.items() if name not in parts[0].needed})
+    if sparse := [name for name, count in features.most_common() if 2 * count >= max(rows, 4)]:
+        meanings = "if that means 'as above', zero or none, write that into the cells first"
+        return Cause(
+            path, line, f"{found}; {fixes}. Half or more of {quoted(sparse[0])} is empty: {meanings}"
         )
-        fix = ()
-    elif fillable and cells.keys() - set(coded):
-        fix += (("missing", "fill"),)
+    if rest:
+        setting = _safe_setting(features, sum(part.rows - part.dropped for part in parts), rows)
+        fix = (*fix, ("missing", setting)) if setting else ()
     return Cause(path, line, f"{found}; {fixes}", fix)
+
+
+def _safe_setting(empty: Counter[str], incomplete: int, rows: int) -> str | None:
+    """The setting of `missing` that can be advised, if `incomplete` rows have these `empty` cells.
+
+    An empty cell may mean unknown, zero or 'as above', so a filled value can be false and bend the fit.
+    Dropping a row adds nothing false. It is therefore preferred, unless it would lose most of the table.
+    """
+    if rows and 2 * min(incomplete, empty.total()) <= rows:
+        return "drop"
+    return "fill" if rows and max(empty.values()) <= _MOST_FILLED_SHARE * rows else None

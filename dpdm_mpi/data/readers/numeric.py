@@ -54,11 +54,12 @@ class NumberColumns:
             values[filled] = plain
             return values
         for at in filled:
+            text = clean(cells[at])
             try:
-                values[at] = self._one(name, clean(cells[at]))
+                values[at] = self._one(name, text)
             except ValueError as error:
                 values[at] = 0.0
-                self.refuse(name, lines[at], error, clean(cells[at]) * (name in self._dated))
+                self.refuse(name, lines[at], error, text if name in self._dated else "")
         return values
 
     def refuse(self, name: str, line: int, error: ValueError, date: str = "") -> None:

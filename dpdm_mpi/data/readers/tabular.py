@@ -262,8 +262,6 @@ class TabularReader(Reader):
                 )
                 if len(flaw.lines) <= few and (kind == "row" or len(flaw.lines) < rows):
                     cause = cause._replace(skip=tuple(flaw.lines))
-                elif name in self._places and name not in self._dated:  # The user wants those dates.
-                    cause = cause._replace(fix=(("drop_columns", name),))
             found.append(cause)
         found += [Cause(path, 0, *why) for why in unfit.values()]
         parts = [report.gaps for report in (reports if disjoint else reports[:1])]
@@ -272,8 +270,9 @@ class TabularReader(Reader):
             for k, column in enumerate(self._texts)
             if column.name not in unfit
         }
+        unread = [name for cause in found for setting, name in cause.fix if setting == "drop_columns"]
         if self.spec.missing == "refuse" and (
-            empty := gap_cause(parts, rows > 0, {} if self.like else texts)
+            empty := gap_cause(parts, rows, {} if self.like else texts, unread)
         ):
             strays = {line for cause in found if cause.path == empty.path for line in cause.skip}
             found += [empty] * (empty.line not in strays or sum(part.rows for part in parts) > 1)

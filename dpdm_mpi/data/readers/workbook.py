@@ -7,7 +7,7 @@ import csv
 import datetime
 import io
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from dpdm_mpi.data.readers import column_types as types
@@ -45,6 +45,7 @@ class WorkbookReader(TableReader):
         super().__init__(self._sheet, spec, like)
         rows = enumerate(self._sheet.rows, 1)
         body = [row for line, row in rows if line > self._dialect.header_line and line >= self._dialect.start]
+        self._body = body
         declared = zip(self._header.names, map(_type_of, zip(*body, strict=True)), strict=False)
         self._header.types = {name: own for name, own in declared if own}
         if all(isinstance(cell, str) for row in body for cell in row):
@@ -58,7 +59,16 @@ class WorkbookReader(TableReader):
         return ","
 
     def _notation_of(self, surveys: list[columns.Survey]) -> Numbers:
-        return Numbers(".", stated=self.spec.decimal == ".")
+        """Only numbers that are stored as text have a decimal mark. The others are written to suit them."""
+        texts = {self._places[column.name] for column in self._texts} | self._choice.categorical
+        amounts = {*self._places.values(), *self.roles.values()} - texts - self._choice.dates
+        cells = (row[k] for row in self._body for k in amounts if k < len(row))
+        marks = Counter(marks_that_fit(clean(cell)) for cell in cells if isinstance(cell, str))
+        mark = self.spec.decimal or ("," if marks[","] > marks["."] else ".")
+        if mark == ",":
+            self._sheet.write(with_commas=amounts)
+            self._look()  # Its sample of the first rows was taken from the old text.
+        return Numbers(mark, stated=self.spec.decimal is not None, shown=bool(marks[mark]))
 
     def _spelling(self) -> list[str]:
         return self._sheet.notes
@@ -89,10 +99,18 @@ class _Sheet(stream.TextFile):
         if merged:
             _unmerge(self.rows, merged, label)
             self.notes.append(f"the cells of {counted(len(merged), 'merged range')} share the range's value")
+        self.path = path
+        self.write()
+
+    def write(self, with_commas: Collection[int] = ()) -> None:
+        """Make the text, in which the numbers of these columns get a decimal comma."""
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_written, row) for row in self.rows)
+        csv.writer(text, lineterminator="\n").writerows(
+            (_written(cell, "," if k in with_commas else ".") for k, cell in enumerate(row))
+            for row in self.rows
+        )
         self._text = text.getvalue().encode()
-        super().__init__(path, None)
+        super().__init__(self.path, None)
 
     def _content(self) -> Iterator[bytes]:
         return (self._text[at : at + stream.BLOCK] for at in range(0, len(self._text), stream.BLOCK))
@@ -148,9 +166,9 @@ def _type_of(column: tuple[Any, ...]) -> str | None:
     )
 
 
-def _written(cell: Any) -> str:
+def _written(cell: Any, mark: str = ".") -> str:
     if isinstance(cell, datetime.timedelta):
         cell = cell.total_seconds()
     if isinstance(cell, bool):
         return str(cell).upper()
-    return repr(cell).removesuffix(".0") if isinstance(cell, float) else clean(str(cell))
+    return repr(cell).removesuffix(".0").replace(".", mark) if isinstance(cell, float) else clean(str(cell))
