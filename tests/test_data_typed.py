@@ -104,6 +104,27 @@ def test_amounts_stored_as_text_are_never_lost_in_silence(path):
             read(path)
 
 
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}], ids=["detected", "stated"])
+def test_text_with_decimal_commas_is_read_beside_the_numbers_of_a_sheet(options):
+    a, x = [k + 0.5 for k in range(30)], [1.234, 0.25, 1e-7] * 10
+    mixed = [str(value).replace(".", ",") if k % 2 else value for k, value in enumerate(a)]
+    texts = [f"{k},25" for k in range(30)]
+    shard = read(write("t.xlsx", a=mixed, b=texts, x=x, code=["1.5", "p"] * 15, y=mixed), **options)
+    assert rows(shard) == [[a[k], k + 0.25, x[k], 1 - k % 2, k % 2] for k in range(30)]
+    assert shard.targets.tolist() == a and shard.schema.names[-2] == "code=1.5"
+
+
+def test_a_sheets_text_that_may_hold_thousands_is_read_once_the_mark_is_named():
+    write("t.xlsx", a=["1.234", "2,5", "3,75"] * 3 + [1.125] * 9, y=[0.5, 3, 1] * 6)
+    assert advice("t.xlsx") == "--decimal ,"
+    assert [row[0] for row in rows(read("t.xlsx", decimal=","))][6:10] == [1234, 2.5, 3.75, 1.125]
+
+
+def test_the_title_says_how_a_folders_rows_were_dealt_out():
+    write("folder", by=["g"], g=["a", "b"] * 3, x=[1, 5, 2, 8, 3, 1], y=[1, 2, 5, 3, 1, 4])
+    assert dpdm_mpi.load("folder", label="y", problem="ridge").title.endswith("contiguous")
+
+
 def test_a_sheet_of_pasted_text_is_guessed_like_a_text_file():
     assert rows(read(write("t.xlsx", a=["1.5", "2"], y=["1", "2"]))) == [[1.5], [2]]
 
@@ -215,7 +236,7 @@ def test_filling_is_not_advised_where_it_would_give_a_wrong_fit():
     assert (
         advice(write("t.csv", area=["EU", "NA", "APAC", "EU", "NA", "EU"], x=x, y=y)) == "--categorical area"
     )
-    assert advice(write("t.csv", sex=["F", "NA", "M", "F", "M", "M"], x=x, y=y)) == "--missing fill"
+    assert advice(write("t.csv", sex=["F", "NA", "M", "F", "M", "M"], x=x, y=y)) == "--missing drop"
 
 
 def test_a_column_of_dates_is_not_named_twice():

@@ -221,7 +221,8 @@ class _Loading:
         if self._partition != spec.partition:
             notes.append("the ranks share out the files, so each takes a contiguous block of the rows")
         totals = summed_totals(spec, mapping, labels)
-        return Shard(None, {}, total, schema, (*notes, *label_notes), totals)
+        dealt = self._partition if self._shared else "a file a rank"
+        return Shard(None, {}, total, schema, (*notes, *label_notes), totals, partition=dealt)
 
     def _filled(self, shard: Shard) -> Shard:
         """With the rows that this rank has kept."""

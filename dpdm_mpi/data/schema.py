@@ -117,6 +117,7 @@ class Shard:
     notes: tuple[str, ...]  # The same on every rank.
     totals: Vector  # Over all ranks: the weight of each class or, for numeric targets, Σw and Σw·y.
     positions: range | NDArray[np.intp] = range(0)  # `row_numbers`, as a range where they form one.
+    partition: str = "each rank its own"  # How the rows were in fact dealt out, in words for the title.
 
     @property
     def row_numbers(self) -> NDArray[np.intp]:

@@ -235,8 +235,6 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
         **{f"with {role.plural}": role in shard.columns for role in OFFSET_ROLES},
     }
     extras = "".join(f", {word}" for word in used if used[word])
-    partition = "a file a rank" if "{rank}" in spec.data.path else spec.data.partition
-    partition = "each rank its own" if schema.format == "arrays" else partition
     sizes = f"{shard.total_rows} rows, {f.copies} classes" if f.copies > 1 else f"{shard.total_rows} rows"
     model = {
         "reg": spec.reg,
@@ -254,7 +252,7 @@ def _problem(spec: ProblemSpec, dataset: Dataset) -> Problem:
         spec,
         x0,
         f"{spec.problem} regression on {spec.data.path}, {sizes}, p = {f.dim}, reg {spec.reg:g}, "
-        f"loss scale {scale}, {partition}{extras}",
+        f"loss scale {scale}, {shard.partition}{extras}",
         {
             "problem": spec.problem,
             "partition": spec.data.partition,
