@@ -6,7 +6,6 @@ from dpdm_mpi.comm.compression import EXACT
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.methods.registry import MethodChoice
 from dpdm_mpi.numerics import dense_limits
-from dpdm_mpi.problems.custom import Custom
 
 
 def resolve(choice: MethodChoice, job: Job, resumed: str | None = None) -> MethodChoice:
@@ -21,7 +20,7 @@ def resolve(choice: MethodChoice, job: Job, resumed: str | None = None) -> Metho
 def _tree_is_quicker(job: Job) -> bool:
     """From facts that are the same on every rank. docs/benchmarks.md has the measurements."""
     f, network = job.problem.objective, job.session.network
-    formula = f.hess is not None if isinstance(f, Custom) else f.has_hessian
+    formula = f.has_hessian_matrix
     largest = dense_limits.TREE_NEWTON if formula else dense_limits.TREE_NEWTON_BY_DIFFERENCES
     if formula and job.problem.term and not f.curvature_floor().any():
         largest = dense_limits.SUMMED_HESSIAN  # On a pure lasso with few rows, dpdm-edge may never finish.

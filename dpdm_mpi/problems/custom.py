@@ -26,6 +26,10 @@ class Custom(Objective):
     def has_hessian(self) -> bool:  # type: ignore[override]
         return bool(self.hess or self.hessp)
 
+    @property
+    def has_hessian_matrix(self) -> bool:
+        return self.hess is not None
+
     def gradient(self, x: Vector) -> Vector:
         # These are how math.exp, or np.seterr("raise"), says infinity.
         return self._gradient(x, (OverflowError, FloatingPointError), np.inf)

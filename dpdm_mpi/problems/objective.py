@@ -37,6 +37,11 @@ class Objective(ABC):
     convexity: float = 0.0
     has_hessian: bool = False  # The Hessian comes from a formula.
 
+    @property
+    def has_hessian_matrix(self) -> bool:
+        """Whether the formula gives the whole matrix at once, and not only its products with vectors."""
+        return self.has_hessian
+
     @abstractmethod
     def gradient(self, x: Vector) -> Vector:
         """∇f_i(x), (p,), as a new array."""
