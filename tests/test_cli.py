@@ -200,6 +200,26 @@ def test_importing_the_package_starts_neither_mpi_nor_numpy():
     assert python(None, "-c", code).stdout == "False\n"
 
 
+def test_the_command_loads_numpys_test_tools_only_if_they_are_used(tmp_path):
+    code = f"""import sys
+from dpdm_mpi.cli.main import main
+assert main(["--dim", "3", "--out", {str(tmp_path)!r}]) == 0
+assert "numpy.testing._private" not in sys.modules and "numpy.f2py.rules" not in sys.modules
+from numpy.testing import assert_equal
+assert_equal(1, 1)"""
+    done = python(None, "-c", code)
+    assert done.returncode == 0, done.stderr
+
+
+def test_data_that_is_not_read_gets_one_warning(tmp_path):
+    for rank in range(3):
+        (tmp_path / f"site{rank}.svm").write_text("1 1:1\n-1 1:2\n")
+    done = dpdm(2, "--data", "first.svm", "--data=site{rank}.svm", "--out", "run", cwd=tmp_path)
+    assert done.returncode == 0 and done.stderr.count("only the last --data is read") == 1
+    (stored,) = summary(tmp_path / "run")["warnings"]
+    assert "site2.svm" in stored and done.stderr.count(stored) == 1
+
+
 def test_help_is_printed_once():
     done = dpdm(2, "--help-all")
     assert done.returncode == 0 and done.stdout.count("usage:") == 1 and "--freeze-ratio" in done.stdout

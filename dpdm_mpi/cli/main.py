@@ -21,6 +21,7 @@ from dpdm_mpi.comm.activity import sleep_until
 from dpdm_mpi.errors import InputError, as_flag, spelling
 from dpdm_mpi.system.abort import abort_on_error
 from dpdm_mpi.system.host import survey
+from dpdm_mpi.system.imports import import_numpy
 from dpdm_mpi.system.launcher import launched_by, launcher_rank, start_mpi
 from dpdm_mpi.system.output import protect_stdout
 from dpdm_mpi.system.signals import StopRequest
@@ -71,6 +72,11 @@ def _parse(command: str, module: ModuleType, argv: list[str]) -> dict[str, Any]:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], set(names) - {unknown[0]}, 1, 0.75)
         hint = f"; did you mean {close[0]}?" if close else ""
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    if sum(word.partition("=")[0] == as_flag("data") for word in argv) > 1 and launcher_rank() == 0:
+        several = "to fit several files, put {rank} in the name, or give a folder of Parquet files"
+        print(
+            f"dpdm: warning: only the last --data is read, which is {args.data}; {several}", file=sys.stderr
+        )
     return {name: value for name, value in vars(args).items() if name != "argv"}
 
 
@@ -129,6 +135,7 @@ def _run_on_all_ranks(command: str, flags: list[str], started: float) -> int:
         # numpy may be imported only after the threads are limited. Objects made by imports never become
         # garbage, so freeze them: the collector then scans them neither now nor during a timed iteration.
         gc.disable()
+        import_numpy()
         from dpdm_mpi.cli.display import Printer
         from dpdm_mpi.job.session import Session
 

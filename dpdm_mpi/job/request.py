@@ -102,13 +102,15 @@ class Request:
 
     def common(self) -> dict[str, object]:
         """What all ranks must agree on, by the words that a message would use. Vectors may differ."""
-        job, methods = self.job, [choice.build() for choice in self.methods]
+        job = self.job
+        # An open choice has no settings to check, and to build it would import a method that may not run.
+        methods = [None if choice.open else choice.build() for choice in self.methods]
         vectors = [
             v if isinstance(v, str | None) else isinstance(v, os.PathLike) for v in (job.x0, job.reference)
         ]
         others = vectors, job.unscaled, self.output.out is None, self.output.resume
         return (job.problem.common() | self.settings.record()) | {
-            "the method or its settings": [(method.name, dataclasses.astuple(method)) for method in methods],
+            "the method or its settings": [m and (m.name, dataclasses.astuple(m)) for m in methods],
             "l1, bounds or prox": job.term.record(),
             spell("standard_errors"): self.standard_errors,
             "precondition": job.precondition,

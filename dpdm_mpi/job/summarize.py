@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dpdm_mpi.comm.cost import Phase
+from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.job.job import Job
 from dpdm_mpi.job.message import message
 from dpdm_mpi.loop.driver import Accounts, LoopResult
@@ -173,4 +174,5 @@ def summarize(
         hessian_error=bounds.hessian if bounds else None,
         reconstructed=method.name in RECONSTRUCTED,
         command=job.session.command,
+        warnings=[str(note) for note in problem.notes if isinstance(note, Caution)] or None,
     )

@@ -152,6 +152,7 @@ class Summary:
         None  # Coefficients held at 0, since their columns add nothing to the others.
     )
     intercept_gain: float | None = None  # The share of the loss that a missing intercept would remove.
+    warnings: list[str] | None = None  # On the data, such as a site's file that no rank has read.
 
     @property
     def tol(self) -> float:
