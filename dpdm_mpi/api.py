@@ -7,7 +7,6 @@ every rank. With several ranks any other exception ends the whole job, since the
 
 import os
 import warnings
-from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,12 +23,11 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.job import solve as solver
 from dpdm_mpi.job.python_calls import LoadedProblem, load_problem, requesting
 from dpdm_mpi.job.run import Solution
-from dpdm_mpi.job.session import Listener, Session
+from dpdm_mpi.job.session import Listener
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.options import texts
 from dpdm_mpi.results.files import to_json
-from dpdm_mpi.results.folder import HISTORY
-from dpdm_mpi.results.history import Row, read_history
+from dpdm_mpi.results.history import Row
 
 if TYPE_CHECKING:
     from dpdm_mpi.problems.from_data import Rows
@@ -248,17 +246,12 @@ def solve(
     """
     options |= {"x0": x0, "topology": topology, "method": method, "tol": tol}
     options["reference"] = "none" if reference is None else reference
-    recorder = _Recorder()
-    with requesting(solver.parse, grad, comm, options, recorder) as (request, session):
-        done = solver.solve(request, session, _hook(callback) if callback else None)
-        return _result(done, recorder, session)
+    with requesting(solver.parse, grad, comm, options, _Warner(), returns_history=True) as (request, session):
+        return _result(solver.solve(request, session, _hook(callback) if callback else None))
 
 
-def _result(done: Solution, recorder: "_Recorder", session: Session) -> Result:
-    """Collective, since only rank 0 has the history."""
-    table = session.world.from_root(
-        lambda: read_history(done.folder / HISTORY) if done.folder and done.resumed else recorder.table()
-    )
+def _result(done: Solution) -> Result:
+    assert done.history is not None
     summary = done.summary
     return Result(
         x=done.x,
@@ -267,7 +260,7 @@ def _result(done: Solution, recorder: "_Recorder", session: Session) -> Result:
         nit=summary.iterations,
         status=summary.status,
         local_x=done.local_x,
-        history=dict(zip(Row._fields, table.T.copy(), strict=True)),
+        history=dict(zip(Row._fields, done.history.T.copy(), strict=True)),
         summary=to_json(summary),
         covariance=done.covariance,
     )
@@ -327,13 +320,16 @@ def cross_validate(
         options["problem"], problem = problem, None
     if options.get("reference") is None:
         options["reference"] = "none"
-    recorder = _Recorder()
-    with requesting(cv_request.parse, problem, comm, options, recorder) as (request, session):
+    warner = _Warner()
+    with requesting(cv_request.parse, problem, comm, options, warner, returns_history=True) as (
+        request,
+        session,
+    ):
         outcome = study.cross_validate(request, session)
         done = outcome.solution
-        fit = _result(done, recorder, session) if done else None
+        fit = _result(done) if done else None
         if done and done.folder:
-            session.world.from_root(partial(draw_into, done.folder, outcome.curves, recorder))
+            session.world.from_root(partial(draw_into, done.folder, outcome.curves, warner))
     l1, reg = outcome.best or (np.nan, np.nan)
     return CrossValidation(
         l1, reg, outcome.success, fit, outcome.failures, outcome.curves.table, outcome.path
@@ -496,19 +492,6 @@ class _Warner(Listener):
         for note in notes:
             if isinstance(note, Caution):
                 self.on_warning(note)
-
-
-class _Recorder(_Warner):
-    """Keeps the history on rank 0."""
-
-    def __init__(self) -> None:
-        self._cells = array("d")
-
-    def on_rows(self, rows: Sequence[Row]) -> None:
-        self._cells.extend(np.nan if cell is None else cell for row in rows for cell in row)
-
-    def table(self) -> np.ndarray:
-        return np.array(self._cells).reshape(-1, len(Row._fields))
 
 
 def _hook(callback: Callable[[Iterate], object]) -> Callable[[int, Vector], bool]:

@@ -120,3 +120,11 @@ def test_no_message_leaves_the_edges(watched, args, code):
     messages, job_wide, _ = watched(4, *args, code=code)
     assert 0 < len(job_wide) <= 4, job_wide
     assert {abs(message.rank - message.peer) for message in messages} == {1}
+
+
+def test_the_total_of_a_solve_from_python_covers_the_history_that_every_rank_gets(watched, tmp_path):
+    script = (
+        "import dpdm_mpi; dpdm_mpi.solve(lambda x: x - 1, [0.0], method='gt', tol=0, max_iter=300, out='run')"
+    )
+    _, _, nbytes = watched(3, "-c", script)
+    assert nbytes == summary(tmp_path / "run")["total"]["bytes_sent"]

@@ -104,6 +104,7 @@ class Collectives(AbstractContextManager["Collectives"]):
         self._awaiting_reply = False
         self._settings: dict[str, bytes] = {}
         self._unconfirmed = False
+        self._last_shared: InputError | None = None  # The last error that a reduction raised on all ranks.
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         # Freeing is collective, and only an InputError is known to be on every rank.
@@ -131,6 +132,10 @@ class Collectives(AbstractContextManager["Collectives"]):
         """`finish`, on rank 0, of all ranks' values joined. All ranks must queue the same things in order."""
         self._queue.append(pending := Pending[T](self, join, finish, value))
         return pending
+
+    def later_from_root(self, work: Callable[[], T]) -> Pending[T]:
+        """What `work` returns on rank 0, which calls it during the next reduction."""
+        return self.later(None, lambda own, theirs: None, lambda _: work())
 
     def flush(self, error: InputError | None = None) -> None:
         """Make a reduction now. If any rank passes an error, all raise the lowest rank's."""
@@ -169,7 +174,7 @@ class Collectives(AbstractContextManager["Collectives"]):
             item.own, item.done = result, True
         self._carried = []
         if failure:
-            error = InputError(failure.message)
+            error = self._last_shared = InputError(failure.message)
             error.setting = failure.setting
             raise error
 
@@ -249,7 +254,7 @@ class Collectives(AbstractContextManager["Collectives"]):
 
     def from_root(self, work: Callable[[], T]) -> T:
         """What `work` returns on rank 0, or the InputError that it raises there."""
-        return self.combine(None, lambda own, theirs: None, lambda _: work())
+        return self.later_from_root(work).result()
 
     def bcast(self, value: T | None) -> T:
         """Rank 0's object."""
@@ -284,6 +289,20 @@ class Collectives(AbstractContextManager["Collectives"]):
             yield
         except InputError as error:
             self.fail(error)
+
+    def agreed(self, work: Callable[[], T]) -> T:
+        """What `work` returns, or any rank's InputError on all ranks. This costs a reduction.
+
+        Unlike a block under `shared_errors`, `work` may make reductions.
+        """
+        try:
+            result = work()
+        except InputError as error:
+            if error is self._last_shared:
+                raise
+            self.fail(error)
+        self.flush()
+        return result
 
     def require_alike(self, values: dict[str, object]) -> None:
         """The next reduction fails unless every rank has the same value under each description."""

@@ -15,12 +15,10 @@ from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.diameter import diameter_bounds
 from dpdm_mpi.graphs.generators import GENERATORS, generate, generator_name
 from dpdm_mpi.graphs.graph import Graph, levels
-from dpdm_mpi.graphs.io.interchange import from_networkx
 from dpdm_mpi.graphs.io.matrix import from_array
 from dpdm_mpi.graphs.io.options import GraphFile
-from dpdm_mpi.graphs.io.reading import read_graph, read_matrix
 from dpdm_mpi.graphs.spectrum import spectrum
-from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.graphs.topology import Topology, UnknownWeights
 from dpdm_mpi.graphs.weights import RULES, TOLERANCE, apply_matrix
 from dpdm_mpi.textio import counted, some
 
@@ -76,6 +74,8 @@ def build_topology(source: Any, size: int | None, weights: Any = "metropolis") -
 def _named_graph(source: Any, size: int | None) -> tuple[str, Graph]:
     networkx = sys.modules.get("networkx")  # A caller that has a networkx graph has imported it.
     if networkx and isinstance(source, networkx.Graph):
+        from dpdm_mpi.graphs.io.interchange import from_networkx
+
         return str(source.name or "networkx graph"), from_networkx(source, "the networkx graph")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the topology is a name, a file or a networkx graph, not {type(source).__name__}")
@@ -86,25 +86,33 @@ def _named_graph(source: Any, size: int | None) -> tuple[str, Graph]:
             graph = replace(graph, notes=(*graph.notes, note))
         return name, graph
     file = _file(source, "graph", [*GENERATORS, *shipped_graphs()])
-    return os.fsdecode(source), read_graph(file)
+    return os.fsdecode(source), _read(file)
 
 
 def _by_name(source: str, size: int | None) -> tuple[str, Graph] | None:
     if name := generator_name(source):
         return generate(name, source.partition(":")[2], size)
     if path := shipped_graphs().get(source.lower()):
-        return path.stem, read_graph(GraphFile(path))
+        return path.stem, _read(GraphFile(path))
     return None
 
 
-def _file(source: str | os.PathLike[str], what: str, names: list[str]) -> GraphFile:
+def _read(file: GraphFile) -> Graph:
+    from dpdm_mpi.graphs.io.reading import read_graph
+
+    return read_graph(file)
+
+
+def _file(
+    source: str | os.PathLike[str], what: str, names: list[str], unknown: type[InputError] = InputError
+) -> GraphFile:
     """Return the file that `source` names. A bare word that is no file is reported as a misspelt name."""
     if isinstance(source, str):
         word = source.partition(":")[0]
         if not (set(word) & {"/", "."} or os.path.exists(word) or os.path.exists(source)):
             close = difflib.get_close_matches(word.lower(), names, 1)
             guess = f" (did you mean {close[0]}?)" if close else ""
-            raise InputError(f"unknown {what} {source!r}{guess}; give a file or one of {', '.join(names)}")
+            raise unknown(f"unknown {what} {source!r}{guess}; give a file or one of {', '.join(names)}")
     return GraphFile.named(source)
 
 
@@ -113,7 +121,9 @@ def _mixing_weights(graph: Graph, weights: Any) -> tuple[str, Graph, Vector]:
     if isinstance(weights, str) and weights.lower() in RULES:
         return weights.lower(), graph, RULES[weights.lower()](graph)
     if isinstance(weights, str | os.PathLike):
-        square = read_matrix(_file(weights, "weights", list(RULES)))
+        from dpdm_mpi.graphs.io.reading import read_matrix
+
+        square = read_matrix(_file(weights, "weights", list(RULES), UnknownWeights))
         return square.origin, *apply_matrix(graph, square)
     return "custom", *apply_matrix(graph, from_array(weights, "weights"))
 

@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpdm_mpi.arrays import Matrix, Vector
+from dpdm_mpi.errors import InputError
 from dpdm_mpi.graphs.graph import Graph
+
+
+class UnknownWeights(InputError):
+    """The word given for the mixing weights names neither a rule nor a file."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

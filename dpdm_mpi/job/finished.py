@@ -15,7 +15,8 @@ from dpdm_mpi.job.run import Solution
 from dpdm_mpi.job.total import RankCosts, with_total
 from dpdm_mpi.results.coefficients import write_errors
 from dpdm_mpi.results.files import write_json
-from dpdm_mpi.results.folder import COVARIANCE, SUMMARY
+from dpdm_mpi.results.folder import COVARIANCE, HISTORY, SUMMARY
+from dpdm_mpi.results.history import read_history
 from dpdm_mpi.results.summary import Summary
 
 
@@ -31,7 +32,10 @@ def stored_solution(
         summary, covariance = _add_errors(job, folder, summary, x, standard_errors)
     else:
         listener.on_note("resume", f"the run in {folder} has finished, and is left as it is")
-    return Solution(summary, x, x.copy(), folder, resumed=True, covariance=covariance)
+    history = (
+        job.world.from_root(lambda: read_history(folder / HISTORY)) if job.session.returns_history else None
+    )
+    return Solution(summary, x, x.copy(), folder, history, covariance)
 
 
 def _read_covariance(folder: Path) -> Matrix | None:

@@ -76,7 +76,10 @@ class Job:
                 f"{cause}; use tree-newton, dpdm-edge, extra, nids or admm",
                 setting=self.problem.term_spec.name,
             )
-        return method.prepare(self.start(method).info)
+        info = self.start(method).info
+        if method.prepare.__module__.startswith("dpdm_mpi."):  # These decide from `info` alone.
+            return method.prepare(info)
+        return self.world.agreed(lambda: method.prepare(info))
 
     def drive(self, method: Method, settings: RunSettings, hooks: Hooks) -> LoopResult:
         """Collective. Iterate a method that has been prepared."""

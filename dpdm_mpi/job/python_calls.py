@@ -166,6 +166,7 @@ def requesting(
     comm: Any,
     options: dict[str, Any],
     listener: Listener,
+    returns_history: bool = False,
 ) -> Iterator[tuple[Any, Session]]:
     """Collective. The request for a loaded problem or a gradient function, and the session to run it in."""
     if source is None and not isinstance(options.get("problem"), str):
@@ -192,6 +193,7 @@ def requesting(
         return earlier is not None and session.world is earlier.world
 
     with _session(comm, listener, options, earlier) as session, session.closing(keep_open=borrowed):
+        session.returns_history = returns_history
         request = session.request(parse_with_source, options)
         if loaded:
             session.world.ledger.accounts[Phase.LOADING] = loaded._cost

@@ -32,8 +32,8 @@ from dpdm_mpi.problems.probes import Probes, beside_start, has_user_functions, p
 from dpdm_mpi.results.checkpoint import Checkpoints
 from dpdm_mpi.results.coefficients import write_errors
 from dpdm_mpi.results.files import atomically, from_json, to_json, write_json
-from dpdm_mpi.results.folder import SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
-from dpdm_mpi.results.history import Row, deciding_row
+from dpdm_mpi.results.folder import HISTORY, SOLUTION, SUMMARY, TRACE, WEIGHTS, RunFolder
+from dpdm_mpi.results.history import KeptRows, Row, deciding_row, read_history
 from dpdm_mpi.results.summary import RankSummary, Seconds, Summary
 from dpdm_mpi.results.trace import Timeline, earliest, write_trace
 
@@ -48,7 +48,7 @@ class Solution:
     x: Vector  # The mean of the x_i, in the original units.
     local_x: Vector
     folder: Path | None = None
-    resumed: bool = False  # The folder has rows of the history that this call did not make.
+    history: Matrix | None = None  # If the session `returns_history`.
     covariance: Matrix | None = None  # Of x, with standard errors. The command has it on rank 0 only.
 
 
@@ -65,8 +65,10 @@ def run(
     """Collective. `method` has been prepared; rank 0 calls `on_rows` with each batch of the history."""
     world, setup_seconds = job.world, perf_counter() - job.session.started
     timings, to_tolerance = _earlier_repeats(job, method, settings)
+    saved, kept = store.resumed if store else None, KeptRows()
     hooks = Hooks(on_rows, callback)
-    saved = store.resumed if store else None
+    if job.session.returns_history and not saved:
+        hooks = _also_giving_rows(kept.extend, hooks)
     probes_at = _prober(job)
     if store:
         store.folder.begin(job.session.placement.processes, saved.history_bytes if saved else 0)
@@ -115,6 +117,10 @@ def run(
     host, origins = job.session.placement.host, dict[str, float]()
     if store and outcome.timeline:
         world.later(outcome.timeline.origin(host), earliest, origins.update)
+    history = None
+    if job.session.returns_history:  # It goes down with the summary, whose total therefore covers it.
+        table = partial(read_history, store.folder.path / HISTORY) if store and saved else kept.table
+        history = world.later_from_root(table)
     reports = world.reduce(
         {world.rank: (rank_summary(job, outcome, scores.own), rank_costs(world, outcome))}, operator.ior
     )
@@ -127,7 +133,8 @@ def run(
         store_trace = partial(_store_trace, store.folder, origins)
         stream_to_root(world, (world.rank, host, outcome.timeline), store_trace)
     covariance = errors.covariance if errors else None
-    return Solution(summary, x, local_x, store.folder.path if store else None, bool(saved), covariance)
+    folder = store.folder.path if store else None
+    return Solution(summary, x, local_x, folder, history.value if history else None, covariance)
 
 
 def _earlier_repeats(job: Job, method: Method, settings: RunSettings) -> tuple[list[Seconds], list[float]]:
@@ -161,12 +168,16 @@ def _prober(job: Job) -> _Prober:
     return probes_at
 
 
+def _also_giving_rows(take: Callable[[Sequence[Row]], None], hooks: Hooks) -> Hooks:
+    def on_rows(rows: Sequence[Row]) -> None:
+        take(rows)
+        hooks.on_rows(rows)
+
+    return dataclasses.replace(hooks, on_rows=on_rows)
+
+
 def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job, probes_at: _Prober) -> Hooks:
     """The same hooks, which also write the history, save checkpoints, and restore the one to resume from."""
-
-    def take_rows(rows: Sequence[Row]) -> None:
-        store.folder.append(rows)
-        hooks.on_rows(rows)
 
     def save(progress: Progress) -> None:
         scaled = job.start(method).scaled
@@ -179,7 +190,7 @@ def _storing(hooks: Hooks, store: Checkpoints, method: Method, job: Job, probes_
         store.save(progress.iteration, dataclasses.asdict(method), probes, progress=progress, **parts)
 
     restore = partial(store.resumed.load, "progress") if store.resumed else None
-    return Hooks(take_rows, hooks.callback, save, restore)
+    return dataclasses.replace(_also_giving_rows(store.folder.append, hooks), save=save, restore=restore)
 
 
 def _store(job: Job, folder: RunFolder, x: Vector, summary: Summary, covariance: Matrix | None) -> None:

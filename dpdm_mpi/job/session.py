@@ -14,7 +14,7 @@ from dpdm_mpi.emulation.conditions import Conditions
 from dpdm_mpi.emulation.network import Network
 from dpdm_mpi.errors import InputError, spell
 from dpdm_mpi.graphs.spec import GraphSpec
-from dpdm_mpi.graphs.topology import Topology
+from dpdm_mpi.graphs.topology import Topology, UnknownWeights
 from dpdm_mpi.loop.settings import RunSettings
 from dpdm_mpi.methods.base import Method
 from dpdm_mpi.problems.problem import Problem
@@ -67,6 +67,7 @@ class Session:
     stop_request: StopRequest = field(default_factory=StopRequest)
     started: float = field(default_factory=perf_counter)
     command: list[str] | None = None  # The words after `dpdm`.
+    returns_history: bool = False  # Whether every rank is to get the history of a run with its result.
     # `request` sets these three, unless an earlier session lends them.
     world: Collectives = field(default_factory=Collectives)
     opening: Opening | None = None
@@ -206,9 +207,7 @@ def _built(graph: GraphSpec, size: int) -> Topology:
     """The graph. Its setting `weights` is easily taken for the one that names a column of sample weights."""
     try:
         return graph.build(size)
-    except InputError as error:
-        if not str(error).startswith("unknown weights"):
-            raise
+    except UnknownWeights as error:
         meant = f"for a column of weights of the rows, use {spell('sample_weight', graph.weights)}"
         raise InputError(f"{error}. These are the graph's mixing weights; {meant}") from error
 

@@ -1,6 +1,7 @@
 """Reads and writes history.csv, which has one row for each iteration."""
 
 import csv
+from array import array
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -31,12 +32,22 @@ class Row(NamedTuple):
 
 def csv_lines(rows: Sequence[Row], columns: int) -> str:
     """Format the first `columns` fields of each row. A history begun by an earlier release has fewer."""
-    forms = _FORMATS[:columns]
-    return "".join(
-        ",".join(["" if cell is None else format(cell, form) for cell, form in zip(row, forms, strict=False)])
-        + "\n"
-        for row in rows
-    )
+    line = ",".join(f"{{:{form}}}" for form in _FORMATS[:columns]) + "\n"
+    return "".join([line.format(*row) for row in rows]).replace("None", "")  # An unknown error is left empty.
+
+
+class KeptRows:
+    """A history in memory, at 8 bytes a cell."""
+
+    def __init__(self) -> None:
+        self._cells = array("d")
+
+    def extend(self, rows: Sequence[Row]) -> None:
+        self._cells.extend([np.nan if cell is None else cell for row in rows for cell in row])
+
+    def table(self) -> Matrix:
+        """Return a matrix like that of `read_history`."""
+        return np.array(self._cells).reshape(-1, len(Row._fields))
 
 
 def deciding_row(history: Matrix | Sequence[Row], tol: float, status: str) -> Row:

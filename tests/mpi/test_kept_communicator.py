@@ -5,6 +5,7 @@ import pytest
 
 from dpdm_mpi import InputError, compare, load, solve
 from dpdm_mpi.comm import collectives
+from dpdm_mpi.methods.baselines.first_order import GradientTracking
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -74,3 +75,20 @@ def test_a_refused_load_frees_its_communicator(comm, made):
     with pytest.raises(InputError, match="NaN"):
         load(([[float("nan") if comm.rank else 1.0]], [1.0]), problem="ridge", neighbors_only=True)
     assert len(made) == 1 and not any(made)
+
+
+@pytest.mark.parametrize("odd_rank", [0, 1])
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_users_method_that_refuses_on_one_rank_does_so_on_all(comm, problem, odd_rank, when):
+    class Choosy(GradientTracking):
+        def prepare(self, job):
+            if when == "before" and comm.rank == odd_rank:
+                raise InputError("not on this host")
+            ready = super().prepare(job)  # This measures the curvature, which takes a reduction.
+            if comm.rank == odd_rank:
+                raise InputError("not on this host")
+            return ready
+
+    with pytest.raises(InputError, match="not on this host"):
+        solve(problem, method=Choosy())
+    assert solve(problem, tol=1e-3).success
