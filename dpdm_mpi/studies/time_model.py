@@ -12,6 +12,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
+from dpdm_mpi.arrays import Vector
 from dpdm_mpi.comm.collectives import Collectives
 from dpdm_mpi.emulation.link import Link
 from dpdm_mpi.emulation.network import Network
@@ -146,20 +147,21 @@ def time_rounds(world: Collectives, topology: Topology, network: Network, larges
     net = network.on(topology).exchange(world, network.exchange)
     sizes = [8 * 4**k for k in range(20) if 8 * 4**k < largest] + [largest // 8 * 8]
 
-    def mean_seconds(nbytes: int, repeats: int) -> float:
-        kind, message = f"{nbytes} bytes", np.ones(nbytes // 8)
-        world.flush()
-        net.gather(kind, message)  # A reduction lets ranks go at different times.
-        before = net.tallies[kind].seconds
-        for _ in range(repeats):
-            net.gather(kind, message)
-        net.log.clear()
-        return float(world.sum([net.tallies[kind].seconds - before])[0]) / world.size / repeats
+    def mean_seconds(nbytes: int, repeats: int, blocks: int) -> Vector:
+        """For each block of rounds, the mean over its rounds and over the ranks."""
+        kind, message, readings = f"{nbytes} bytes", np.ones(nbytes // 8), []
+        # A reduction lets the ranks go at different times, and each round spreads that lag by one link.
+        for rounds in (topology.diameter, *[repeats] * blocks):
+            for _ in range(rounds):
+                net.gather(kind, message)
+            net.log.clear()
+            readings.append(net.tallies[kind].seconds)
+        return world.sum(np.diff(readings)) / world.size / repeats
 
     seconds = []
     for size in sizes:
-        repeats = int(np.clip(_BLOCK_SECONDS / mean_seconds(size, 2), 3, 5000))
-        seconds.append(float(np.median([mean_seconds(size, repeats) for _ in range(_BLOCKS)])))
+        repeats = int(np.clip(_BLOCK_SECONDS / mean_seconds(size, 2, 1)[0], 3, 5000))
+        seconds.append(float(np.median(mean_seconds(size, repeats, _BLOCKS))))
     net.free()
     return Rounds(tuple(sizes), tuple(seconds))
 
