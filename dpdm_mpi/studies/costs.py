@@ -272,6 +272,8 @@ def notes(rows: Sequence[Costs], with_job: bool = True) -> list[str]:
     found += [f"{row.label}: {row.message}" for row in rows if 0 < (row.seeds_converged or 0) < row.seeds]
     if any(row.centralized for row in rows):
         found.append("* centralized: Allreduce rounds and the bytes put into them, not traffic on the graph")
+    if any(row.scalar_rounds for row in rows):
+        found.append("the column of rounds counts vector rounds only; scalar rounds come on top")
     if rebuilt := dict.fromkeys(row.method for row in rows if row.method in RECONSTRUCTED):
         found.append(f"reconstructed, and not checked against their papers: {', '.join(map(str, rebuilt))}")
     if with_job and any(row.total_hops for row in rows):
