@@ -156,8 +156,8 @@ class StoppingRule:
             ahead = math.floor(remaining) if evidence.exact else math.ceil(remaining)
         else:
             # Half of the predicted way, or more if the rate is steady and two answers would still be in time.
-            steady = min(self._steady_share() * remaining, remaining - 2 * lag)
-            ahead = int(min(longest, 2 + k, max(remaining / 2, steady, lag)))
+            steady = 0 if quick else min(self._steady_share() * remaining, remaining - 2 * lag)
+            ahead = int(min(longest, 2 + 2 * k // 3, max(remaining / 2, steady, lag)))
             ahead = lag if quick and lag else ahead  # A check that travels between the rounds costs no hop.
         self.next_check = k + max(earliest, ahead)
         return None
