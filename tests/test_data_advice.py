@@ -132,13 +132,13 @@ def test_gaps_in_a_column_that_is_left_out_cost_no_row(tmp_path):
     assert shard.total_rows == 90
 
 
-def test_filling_is_advised_where_each_column_has_few_gaps_but_most_rows_have_one(tmp_path):
+def test_there_is_no_advice_where_most_rows_have_a_gap(tmp_path):
     def row(k):
-        return ",".join([*("" if j == k % 20 else str(j * k % 11) for j in range(15)), str(k % 2)])
+        return ",".join([*("" if j == k % 20 else str((j + 1) * k % 17) for j in range(15)), str(k % 2)])
 
     (tmp_path / "t.csv").write_text(table(",".join([*"abcdefghijklmno", "y"]), row))
-    message, shard = second_try(tmp_path / "t.csv", "--label y")
-    assert message.endswith("add: --missing fill") and shard.total_rows == 40
+    with pytest.raises(InputError, match=r"Fill only if the values are unknown.* first$"):
+        command(tmp_path / "t.csv", "--label y")
 
 
 @pytest.mark.parametrize(
@@ -148,10 +148,19 @@ def test_filling_is_advised_where_each_column_has_few_gaps_but_most_rows_have_on
         lambda k: k if k % 3 else f"({k})",
         lambda k: f"{k}-" if k % 3 else k,
         lambda k: "" if k % 3 else k,
+        lambda k: 1 if k % 3 else "",
+        lambda k: "x" if k % 3 else "",
     ],
-    ids=["censored", "some in brackets", "most with a trailing minus", "mostly empty"],
+    ids=[
+        "censored",
+        "some in brackets",
+        "most with a trailing minus",
+        "mostly empty",
+        "1 or empty",
+        "ticked",
+    ],
 )
-def test_there_is_no_advice_that_would_lose_a_column_of_numbers(tmp_path, cell):
+def test_there_is_no_advice_that_would_lose_a_good_feature(tmp_path, cell):
     (tmp_path / "t.csv").write_text(table("a,x,y", lambda k: f"{cell(k)},{k % 3},{k % 2}"))
     with pytest.raises(InputError, match="'a'") as refusal:
         command(tmp_path / "t.csv", "--label y")

@@ -19,7 +19,7 @@ from batches import batch, csv_rows
 import dpdm_mpi
 from dpdm_mpi.cli.main import main
 from dpdm_mpi.comm.collectives import Collectives
-from dpdm_mpi.data.load import load
+from dpdm_mpi.data.load import load, load_like
 from dpdm_mpi.data.roles import NUMBERS, SEVERAL_CLASSES, TWO_CLASSES
 from dpdm_mpi.data.schema import Caution
 from dpdm_mpi.data.spec import DataSpec
@@ -118,6 +118,32 @@ def test_a_sheets_text_that_may_hold_thousands_is_read_once_the_mark_is_named():
     write("t.xlsx", a=["1.234", "2,5", "3,75"] * 3 + [1.125] * 9, y=[0.5, 3, 1] * 6)
     assert advice("t.xlsx") == "--decimal ,"
     assert [row[0] for row in rows(read("t.xlsx", decimal=","))][6:10] == [1234, 2.5, 3.75, 1.125]
+
+
+@pytest.mark.parametrize("thousands", ".,")
+def test_a_sheets_text_is_refused_if_nothing_shows_its_decimal_mark(thousands):
+    write("t.xlsx", a=[700.5, 900, f"1{thousands}022", 850], y=[0.5, 3, 1, 9])
+    with pytest.raises(InputError, match=r"may have decimals or thousands; name the decimal mark[^\n]*$"):
+        read("t.xlsx")
+    assert rows(read("t.xlsx", decimal=".,".replace(thousands, ""))) == [[700.5], [900], [1022], [850]]
+
+
+def test_a_few_amounts_stored_as_text_are_numbers_once_their_mark_is_named():
+    shard = read(write("t.xlsx", a=["0,5", "1,5", "2"], code=["1", "2", "1"], y=[0.5, 3, 1]), decimal=",")
+    assert rows(shard) == [[0.5, 1, 0], [1.5, 0, 1], [2, 1, 0]]
+    assert "read numbers that are stored as text with a decimal comma" in shard.notes
+
+
+def test_a_second_sheet_is_read_with_the_decimal_mark_of_the_first():
+    trained = read(write("t.xlsx", a=[f"{k},25" for k in range(30)], y=[0, 1, 1] * 10)).schema
+
+    def second(cell):
+        path = write("u.xlsx", a=[cell], y=[1])
+        return rows(load_like(path, DataSpec(path), trained, Collectives(), NUMBERS))
+
+    assert second("1,500") == second("1.5") == second(1.5) == [[1.5]]
+    with pytest.raises(InputError, match="may have decimals or thousands"):
+        second("1.500")
 
 
 def test_the_title_says_how_a_folders_rows_were_dealt_out():

@@ -163,7 +163,8 @@ class TextColumn:
             notes.append(
                 f"each character and its letter case counts, so in {name} these stay apart: {listed(alike)}"
             )
-        if self._typed and not self._literal and _are_quantities(texts):
+        filled = [text for text in texts if text not in EMPTY_AMONG_NUMBERS]
+        if self._typed and not self._literal and _are_quantities(filled):
             notes.append(f"{name} is stored as text, so its values are categories: {listed(texts, 3)}")
         if not self._typed and 0 < len(marked := [text for text in texts if text.startswith("#")]) < len(
             texts

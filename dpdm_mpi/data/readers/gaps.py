@@ -9,7 +9,7 @@ from dpdm_mpi.errors import spell
 from dpdm_mpi.textio import counted, quoted
 
 _LABELS_KEPT = 50
-_MOST_FILLED_SHARE = 0.1  # Of any column, if filling is to be advised.
+_MEANINGS = "if an empty cell means 'as above', zero or none, write that into the cells first"
 _REGION_CODE = re.compile(r"[A-Z]{2,5}")  # Beside EU and APAC, NA is North America, or Namibia.
 
 
@@ -55,12 +55,17 @@ class Gaps:
 
 
 def gap_cause(
-    parts: list[Gaps], rows: int, texts: Mapping[str, Counter[str]], unread: Collection[str]
+    parts: list[Gaps],
+    rows: int,
+    texts: Mapping[str, Counter[str]],
+    unread: Collection[str],
+    single_valued: Collection[str],
 ) -> Cause | None:
     """Why empty cells are refused. It shows the first, since 'NA' may have been meant as a category.
 
     `rows` counts the rows that filling would keep, and `texts` the categories of each text column. `unread`
-    are the columns that the advice on other causes leaves out.
+    are the columns that the advice on other causes leaves out. A `single_valued` column would be constant
+    without its empty cells, so they are probably its second value.
     """
     if not (firsts := [part.first for part in parts if part.first]):
         return None
@@ -78,23 +83,14 @@ def gap_cause(
     fix: Fix = (*(("categorical", n) for n in coded), *(("drop_columns", n) for n in unread if n in cells))
     rest = Counter({name: count for name, count in cells.items() if name not in {*coded, *unread}})
     features = Counter({name: count for name, count in rest.items() if name not in parts[0].needed})
+    said = f"{found}; {fixes}"
     if sparse := [name for name, count in features.most_common() if 2 * count >= max(rows, 4)]:
-        meanings = "if that means 'as above', zero or none, write that into the cells first"
-        return Cause(
-            path, line, f"{found}; {fixes}. Half or more of {quoted(sparse[0])} is empty: {meanings}"
-        )
-    if rest:
-        setting = _safe_setting(features, sum(part.rows - part.dropped for part in parts), rows)
-        fix = (*fix, ("missing", setting)) if setting else ()
-    return Cause(path, line, f"{found}; {fixes}", fix)
-
-
-def _safe_setting(empty: Counter[str], incomplete: int, rows: int) -> str | None:
-    """The setting of `missing` that can be advised, if `incomplete` rows have these `empty` cells.
-
-    An empty cell may mean unknown, zero or 'as above', so a filled value can be false and bend the fit.
-    Dropping a row adds nothing false. It is therefore preferred, unless it would lose most of the table.
-    """
-    if rows and 2 * min(incomplete, empty.total()) <= rows:
-        return "drop"
-    return "fill" if rows and max(empty.values()) <= _MOST_FILLED_SHARE * rows else None
+        return Cause(path, line, f"{said}. Half or more of {quoted(sparse[0])} is empty: {_MEANINGS}")
+    if ticked := [name for name in features if name in single_valued]:
+        return Cause(path, line, f"{said}. {quoted(ticked[0])} has only one other value: {_MEANINGS}")
+    # An empty cell may mean unknown, zero or 'as above', so a filled value can be false and bend the fit. To
+    # drop its row adds nothing false, and is advised unless that would lose most of the table.
+    incomplete = min(sum(part.rows - part.dropped for part in parts), features.total())
+    if not rows or 2 * incomplete > rows:
+        return Cause(path, line, f"{said}. Fill only if the values are unknown: {_MEANINGS}")
+    return Cause(path, line, said, (*fix, ("missing", "drop")) if rest else fix)

@@ -31,6 +31,7 @@ class _Report(NamedTuple):
     blank: set[str]  # Columns with no value in the rows kept.
     sums: list[tuple[int, list[float]]]  # For each numeric column of a training file.
     gaps: Gaps
+    extremes: dict[str, set[float]]  # The least and greatest value of each numeric column that has gaps.
     events: Counter[str]  # Records that were left out for other reasons.
     flaws: dict[tuple[str, str, str], Flaw]
     totals: Totals
@@ -230,7 +231,19 @@ class TabularReader(Reader):
         largest = np.fmax.reduce(values, axis=0, initial=-np.inf)
         blank |= {self._numbers.names[k] for k in np.flatnonzero(largest == -np.inf)}
         sums = self._numbers.sums() if self.like is None else []
-        found = self._gaps, events, self._flaws.found, totals, [*self._choice.notes, *notes, *totals.notes]
+        extremes = {
+            name: {float(np.nanmin(values[:, k])), float(largest[k])}
+            for k, name in enumerate(self._numbers.names)
+            if name in self._gaps.cells and name not in blank
+        }
+        found = (
+            self._gaps,
+            extremes,
+            events,
+            self._flaws.found,
+            totals,
+            [*self._choice.notes, *notes, *totals.notes],
+        )
         return _Report(self.path, len(values), counts, blank, sums, *found, details)
 
     def causes(self, reports: list[_Report], disjoint: bool) -> list[Cause]:
@@ -271,9 +284,9 @@ class TabularReader(Reader):
             if column.name not in unfit
         }
         unread = [name for cause in found for setting, name in cause.fix if setting == "drop_columns"]
-        if self.spec.missing == "refuse" and (
-            empty := gap_cause(parts, rows, {} if self.like else texts, unread)
-        ):
+        texts = {} if self.like else texts
+        single_valued = set() if self.like else _single_valued(reports, texts)
+        if self.spec.missing == "refuse" and (empty := gap_cause(parts, rows, texts, unread, single_valued)):
             strays = {line for cause in found if cause.path == empty.path for line in cause.skip}
             found += [empty] * (empty.line not in strays or sum(part.rows for part in parts) > 1)
         return found
@@ -374,3 +387,11 @@ class TabularReader(Reader):
             stored = values != 0
             rows.extend(stored.sum(axis=1), indices[stored], values[stored])
         return rows.matrix(schema.width)
+
+
+def _single_valued(reports: list[_Report], texts: dict[str, Counter[str]]) -> set[str]:
+    """The columns of text, and the numeric columns with gaps, whose filled cells are all alike."""
+    values: dict[str, set[object]] = {name: set(counts) for name, counts in texts.items()}
+    for name, extremes in (item for report in reports for item in report.extremes.items()):
+        values.setdefault(name, set()).update(extremes)
+    return {name for name, own in values.items() if len(own) == 1}

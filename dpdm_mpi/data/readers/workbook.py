@@ -14,7 +14,14 @@ from dpdm_mpi.data.readers import column_types as types
 from dpdm_mpi.data.readers import columns, stream
 from dpdm_mpi.data.readers.base import Batch, Span
 from dpdm_mpi.data.readers.categories import are_too_many
-from dpdm_mpi.data.readers.cells import EMPTY_AMONG_NUMBERS, Numbers, clean, marks_that_fit
+from dpdm_mpi.data.readers.cells import (
+    AMBIGUOUS_NUMBER,
+    EMPTY_AMONG_NUMBERS,
+    MARK_NAMES,
+    Numbers,
+    clean,
+    marks_that_fit,
+)
 from dpdm_mpi.data.readers.table import TableReader
 from dpdm_mpi.data.schema import Schema
 from dpdm_mpi.data.spec import DataSpec
@@ -46,7 +53,11 @@ class WorkbookReader(TableReader):
         rows = enumerate(self._sheet.rows, 1)
         body = [row for line, row in rows if line > self._dialect.header_line and line >= self._dialect.start]
         self._body = body
-        declared = zip(self._header.names, map(_type_of, zip(*body, strict=True)), strict=False)
+        declared = zip(
+            self._header.names,
+            (_type_of(cells, spec.decimal) for cells in zip(*body, strict=True)),
+            strict=False,
+        )
         self._header.types = {name: own for name, own in declared if own}
         if all(isinstance(cell, str) for row in body for cell in row):
             self._header.types = {}  # Pasted text, which says no more than a CSV file does.
@@ -63,15 +74,26 @@ class WorkbookReader(TableReader):
         texts = {self._places[column.name] for column in self._texts} | self._choice.categorical
         amounts = {*self._places.values(), *self.roles.values()} - texts - self._choice.dates
         cells = (row[k] for row in self._body for k in amounts if k < len(row))
-        marks = Counter(marks_that_fit(clean(cell)) for cell in cells if isinstance(cell, str))
-        mark = self.spec.decimal or ("," if marks[","] > marks["."] else ".")
+        stored = Counter(clean(cell) for cell in cells if isinstance(cell, str))
+        marks = Counter(map(marks_that_fit, stored.elements()))
+        shown = max(".,", key=marks.__getitem__) if marks["."] or marks[","] else None
+        known = self.spec.decimal or shown or (self.like and self.like.details.get("decimal"))
+        # While nothing shows the mark, take the one under which a text such as 1.234 or 1,234 is refused.
+        unsure = [text for text in stored if AMBIGUOUS_NUMBER.fullmatch(text)]
+        mark = known or ("," if any("." in text for text in unsure) else ".")
+        self._text_mark = mark if shown or unsure else None
         if mark == ",":
             self._sheet.write(with_commas=amounts)
             self._look()  # Its sample of the first rows was taken from the old text.
-        return Numbers(mark, stated=self.spec.decimal is not None, shown=bool(marks[mark]))
+        return Numbers(mark, stated=self.spec.decimal is not None, shown=bool(known))
 
     def _spelling(self) -> list[str]:
-        return self._sheet.notes
+        if self._text_mark is None:
+            return self._sheet.notes
+        return [
+            *self._sheet.notes,
+            f"read numbers that are stored as text with a decimal {MARK_NAMES[self._text_mark]}",
+        ]
 
 
 class _Sheet(stream.TextFile):
@@ -153,14 +175,15 @@ def _unmerge(rows: list[list[Any]], ranges: list[Any], label: str | None) -> Non
             rows[top:bottom] = [[""] * len(row) for row in rows[top:bottom]]
 
 
-def _type_of(column: tuple[Any, ...]) -> str | None:
+def _type_of(column: tuple[Any, ...], stated_mark: str | None) -> str | None:
     """Text if all cells are. A stray word, such as a unit or a footer, does not change another type."""
     filled = [cell for cell in column if not isinstance(cell, str) or cell.strip() not in EMPTY_AMONG_NUMBERS]
     found = Counter(_CELL_TYPES[type(cell)] for cell in filled)
     if found.keys() == {types.TEXT}:
-        # Exports often store amounts as text, which shows where there are too many for categories.
-        amounts = are_too_many(Counter(filled)) and all(marks_that_fit(clean(cell)) for cell in filled)
-        return None if amounts else types.TEXT
+        # Exports often store amounts as text. That shows where there are too many for categories, or where
+        # they have the decimal mark that the user has named.
+        likely = are_too_many(Counter(filled)) or (stated_mark and stated_mark in "".join(filled))
+        return None if likely and all(marks_that_fit(clean(cell)) for cell in filled) else types.TEXT
     return next(
         (own for own, count in found.items() if own != types.TEXT and 2 * count >= found.total()), None
     )
