@@ -321,10 +321,8 @@ def cross_validate(
     if options.get("reference") is None:
         options["reference"] = "none"
     warner = _Warner()
-    with requesting(cv_request.parse, problem, comm, options, warner, returns_history=True) as (
-        request,
-        session,
-    ):
+    requested = requesting(cv_request.parse, problem, comm, options, warner, returns_history=True)
+    with requested as (request, session):
         outcome = study.cross_validate(request, session)
         done = outcome.solution
         fit = _result(done) if done else None

@@ -146,6 +146,13 @@ def test_a_second_sheet_is_read_with_the_decimal_mark_of_the_first():
         second("1.500")
 
 
+def test_classes_stored_as_text_need_no_decimal_mark():
+    write("t.xlsx", x=[0.5, 2, 7], y=["1.100", "1.200", "2.100"])
+    assert read("t.xlsx", SEVERAL_CLASSES).schema.classes == ("1.100", "1.200", "2.100")
+    write("t.xlsx", x=[0.5, 2], y=["1.200", "1.100"])
+    assert read("t.xlsx", TWO_CLASSES).targets.tolist() == [1, -1]
+
+
 def test_the_title_says_how_a_folders_rows_were_dealt_out():
     write("folder", by=["g"], g=["a", "b"] * 3, x=[1, 5, 2, 8, 3, 1], y=[1, 2, 5, 3, 1, 4])
     assert dpdm_mpi.load("folder", label="y", problem="ridge").title.endswith("contiguous")

@@ -10,7 +10,7 @@ the next reduction. So do errors, and the check that all ranks were given the sa
 import hashlib
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -291,16 +291,17 @@ class Collectives(AbstractContextManager["Collectives"]):
             self.fail(error)
 
     def agreed(self, work: Callable[[], T]) -> T:
-        """What `work` returns, or any rank's InputError on all ranks. This costs a reduction.
+        """What `work` returns, or an InputError on all ranks if any has one. This costs a reduction.
 
         Unlike a block under `shared_errors`, `work` may make reductions.
         """
         try:
             result = work()
         except InputError as error:
-            if error is self._last_shared:
-                raise
-            self.fail(error)
+            if error is not self._last_shared:
+                with suppress(InputError):  # This rank keeps its own error, which may be of a user's class.
+                    self.flush(error)
+            raise
         self.flush()
         return result
 

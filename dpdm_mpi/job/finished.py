@@ -32,9 +32,9 @@ def stored_solution(
         summary, covariance = _add_errors(job, folder, summary, x, standard_errors)
     else:
         listener.on_note("resume", f"the run in {folder} has finished, and is left as it is")
-    history = (
-        job.world.from_root(lambda: read_history(folder / HISTORY)) if job.session.returns_history else None
-    )
+    history = None
+    if job.session.returns_history:
+        history = job.world.from_root(lambda: read_history(folder / HISTORY))
     return Solution(summary, x, x.copy(), folder, history, covariance)
 
 

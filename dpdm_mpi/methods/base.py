@@ -316,7 +316,7 @@ class Method(ABC):
     def prepare(self: M, job: JobInfo) -> M:
         """Return a copy with a value for every setting that is still AUTO, usually by calling `filled`.
 
-        Every rank calls this once before `init`. If it raises InputError on any rank, all raise that error.
+        Every rank calls this once before `init`. If it raises InputError on any rank, all ranks raise one.
         """
         return self
 

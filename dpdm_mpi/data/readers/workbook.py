@@ -53,11 +53,8 @@ class WorkbookReader(TableReader):
         rows = enumerate(self._sheet.rows, 1)
         body = [row for line, row in rows if line > self._dialect.header_line and line >= self._dialect.start]
         self._body = body
-        declared = zip(
-            self._header.names,
-            (_type_of(cells, spec.decimal) for cells in zip(*body, strict=True)),
-            strict=False,
-        )
+        found = (_type_of(cells, spec.decimal) for cells in zip(*body, strict=True))
+        declared = zip(self._header.names, found, strict=False)
         self._header.types = {name: own for name, own in declared if own}
         if all(isinstance(cell, str) for row in body for cell in row):
             self._header.types = {}  # Pasted text, which says no more than a CSV file does.
