@@ -15,7 +15,7 @@ EXAMPLES = HERE.parent / "examples"
 
 
 def outcome(run: dict[str, Any]) -> str:
-    if run["status"] == "diverged":
+    if run["status"] == "diverged" or run["relative_error"] > 1:  # The start has an error below 1.
         return "diverged"
     return str(run["iterations"]) if run["status"] == "converged" else f"{run['relative_error']:.0e}"
 
@@ -40,13 +40,13 @@ def derived(data: Path) -> None:
     cases |= {
         "australian": {"data": data / "australian.bz2"},
         "abalone": {"data": data / "abalone.bz2", "problem": "ridge"},
-        "news20": {"data": data / "news20_10v10.bz2"},
+        "news20": {"data": data / "news20_10v10.bz2", "max_iter": 300},
         "train.svm": {"data": EXAMPLES / "train.svm"},
         "pumps.csv": {"data": EXAMPLES / "pumps.csv", "label": "failed", "intercept": True},
     }
-    runs = [case | {"method": "dpdm", "max_iter": 1000} for case in cases.values()]
+    runs = [{"method": "dpdm", "max_iter": 1000} | case for case in cases.values()]
     rows = [[ranks, *map(outcome, solves(ranks, runs))] for ranks in range(2, 11)]
-    table("At most 1,000 iterations on the default graph, with no preconditioner", ["ranks", *cases], rows)
+    table("At most 1,000 iterations, or 300 on news20, with no preconditioner", ["ranks", *cases], rows)
 
 
 if __name__ == "__main__":

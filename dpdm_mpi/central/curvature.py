@@ -22,7 +22,7 @@ def measure_curvature(objective: Objective, x: Vector, world: Collectives) -> Pe
 
 
 def measure_near_solution(objective: Objective, x0: Vector, own: Vector, world: Collectives) -> Curvature:
-    """The curvature at each rank's `own` minimiser, with the least eigenvalue also taken over the start x0.
+    """The curvature at each rank's `own` minimiser, with the extreme eigenvalues also taken at the start x0.
 
     A logistic loss is at its flattest near the solution, and a robust loss far from it.
     """
@@ -31,7 +31,8 @@ def measure_near_solution(objective: Objective, x0: Vector, own: Vector, world: 
         near = at_start if np.array_equal(own, x0) else local_spectrum(objective, own)
     if not near[1] > 0:  # The minimiser shows no curvature, as that of x⁴ does not.
         near = at_start
-    spectrum = min(near[0], at_start[0] if at_start[0] > 0 else np.inf), *near[1:]
+    largest = at_start[1] if near[1] < at_start[1] < np.inf else near[1]
+    spectrum = min(near[0], at_start[0] if at_start[0] > 0 else np.inf), largest, *near[2:]
     return checked(world.collect(spectrum, lambda nodes: summed_up(nodes, _SINGULAR_NEAR_SOLUTION)).result())
 
 

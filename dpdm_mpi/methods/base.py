@@ -168,7 +168,7 @@ class JobInfo:
         The ``smallest``, ``typical`` and ``largest`` eigenvalue of the nodes' Hessians at the start point.
     curvature_near_solution : Curvature
         The same with each node at its own minimiser, which takes it some Newton steps to find. The
-        ``smallest`` eigenvalue is the least of those there and at the start point.
+        ``smallest`` and ``largest`` eigenvalues cover the start point as well.
     measure_near_solution : callable, optional
         Estimates that curvature. Without it, the curvature at the start point stands in.
     preconditioned : bool, default False

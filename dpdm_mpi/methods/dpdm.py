@@ -34,6 +34,9 @@ _OMEGA_MIN, _OMEGA_MAX = 0.3, 1e3
 _STABILITY_SHARE = 0.8  # A derived β is this share of the largest one that is linearly stable.
 # θαρ/μ for a derived θ. At 1 the step's matrix is singular, so this allows for half the measured curvature.
 _JACOBI_SHARE = 0.5
+# While H is I, a step overshoots the steepest direction by up to the scaled curvature there. BFGS recovers
+# from a thousandfold, but far beyond that x lands where a loss is flat, and it stays lost.
+_MOST_OVERSHOOT = 1e3
 
 
 @dataclass
@@ -235,7 +238,9 @@ def _derive(method: D, job: JobInfo) -> D:
     if method.alpha is AUTO:
         curvature = job.curvature_near_solution
         # H starts as I, which suits an objective whose mean curvature is 1.
-        method = method.filled(rescale=three_digits(curvature.typical))
+        method = method.filled(
+            rescale=three_digits(max(curvature.typical, curvature.largest / _MOST_OVERSHOOT))
+        )
         middle = math.sqrt(curvature.smallest * curvature.typical) / method.rescale
         method = method.filled(alpha=three_digits(middle / math.sqrt(sigma * rho)))
         method = method.filled(omega_min=three_digits(2 / method.alpha))
