@@ -34,8 +34,8 @@ _OMEGA_MIN, _OMEGA_MAX = 0.3, 1e3
 _STABILITY_SHARE = 0.8  # A derived β is this share of the largest one that is linearly stable.
 # θαρ/μ for a derived θ. At 1 the step's matrix is singular, so this allows for half the measured curvature.
 _JACOBI_SHARE = 0.5
-# While H is I, a step overshoots the steepest direction by up to the scaled curvature there. BFGS recovers
-# from a thousandfold, but far beyond that x lands where a loss is flat, and it stays lost.
+# While H is I, a step overshoots the steepest direction by up to the scaled curvature there. BFGS usually
+# recovers from a thousandfold, but far beyond that x lands where a loss is flat, and it stays lost.
 _MOST_OVERSHOOT = 1e3
 
 

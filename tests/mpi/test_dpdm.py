@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from problems import Logistics, Quadratics, graph_for, node_for, prepared
 from serial_dpdm import iterates, metropolis
+from support import public_data
 
+import dpdm_mpi
 from dpdm_mpi.comm.transports import TRANSPORTS
 from dpdm_mpi.methods.dpdm import DPDM, GDPDM, GDPDMPlus
 
@@ -155,3 +157,13 @@ def test_frozen_nodes_send_less(comm):
     _, full = after(comm, GDPDM(**STEPS, inner_steps=4), problem, 20)
     _, frozen = after(comm, GDPDMPlus(**STEPS, freeze_ratio=5.0), problem, 20)
     assert comm.allreduce(frozen.bytes_sent) < 0.9 * comm.allreduce(full.bytes_sent)
+
+
+@pytest.mark.slow
+def test_the_first_derived_steps_do_not_overshoot_on_wide_data(comm):
+    """The solution of news20 has a length of 26, so a move of 100 would leave it far behind."""
+    problem, lengths = dpdm_mpi.load(public_data("news20_10v10.bz2")), []
+    dpdm_mpi.solve(
+        problem, method="dpdm", tol=0, max_iter=5, callback=lambda now: lengths.append(np.linalg.norm(now.x))
+    )
+    assert len(lengths) == 5 and max(lengths) < 100
