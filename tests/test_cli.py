@@ -245,7 +245,7 @@ def test_the_readmes_data_command_works_as_typed(tmp_path):
     )
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     done = dpdm(int(typed[0]), *typed[1].split(), cwd=tmp_path)
-    assert done.returncode == 0 and summary(tmp_path / "fit")["scores"]["train"]["accuracy"] > 0.7
+    assert done.returncode == 0 and summary(tmp_path / "runs/fit")["scores"]["train"]["accuracy"] > 0.7
 
 
 def test_the_python_example_has_the_commands_bits(tmp_path):
