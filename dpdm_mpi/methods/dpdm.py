@@ -35,8 +35,8 @@ _STABILITY_SHARE = 0.8  # A derived β is this share of the largest one that is 
 # θαρ/μ for a derived θ. At 1 the step's matrix is singular, so this allows for half the measured curvature.
 _JACOBI_SHARE = 0.5
 # While H is I, a step overshoots the steepest direction by up to the scaled curvature there. BFGS usually
-# recovers from a thousandfold, but far beyond that x lands where a loss is flat, and it stays lost.
-_MOST_OVERSHOOT = 1e3
+# recovers from a hundredfold, but far beyond that x lands where a loss is flat, and it stays lost.
+_MOST_OVERSHOOT = 100.0
 
 
 @dataclass

@@ -159,6 +159,20 @@ def test_frozen_nodes_send_less(comm):
     assert comm.allreduce(frozen.bytes_sent) < 0.9 * comm.allreduce(full.bytes_sent)
 
 
+def test_derived_steps_approach_the_solution_on_wide_counts(comm):
+    """As with counts of words, a few columns are large, most are rare, and they outnumber the rows."""
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(10 / np.arange(1, 1501) ** 0.9 * rng.lognormal(size=(600, 1)))
+    score = counts @ (rng.normal(size=1500) / np.sqrt(1 + counts.var(axis=0)))
+    labels = np.where(score - np.median(score) + rng.normal(size=600) > 0, 1.0, -1.0)
+    mine = slice(comm.rank, None, comm.size)
+    problem = dpdm_mpi.load((counts[mine], labels[mine]))
+    errors = dpdm_mpi.solve(problem, method="dpdm", reference="compute", max_iter=60).history[
+        "relative_error"
+    ]
+    assert max(errors) == errors[0] > errors[-1]
+
+
 @pytest.mark.slow
 def test_the_first_derived_steps_do_not_overshoot_on_wide_data(comm):
     """The solution of news20 has a length of 26, so a move of 100 would leave it far behind."""
