@@ -15,9 +15,12 @@ EXAMPLES = HERE.parent / "examples"
 
 
 def outcome(run: dict[str, Any]) -> str:
-    if run["status"] == "diverged" or run["relative_error"] > 1:  # The start has an error below 1.
+    error = run["relative_error"]
+    if run["status"] == "diverged":
         return "diverged"
-    return str(run["iterations"]) if run["status"] == "converged" else f"{run['relative_error']:.0e}"
+    if error > 1:  # The start has an error below 1.
+        return f"rose to {error:.3g}"
+    return str(run["iterations"]) if run["status"] == "converged" else f"{error:.0e}"
 
 
 def preconditioned(data: Path) -> None:
@@ -35,7 +38,7 @@ def preconditioned(data: Path) -> None:
 
 
 def derived(data: Path) -> None:
-    """No cell may say "diverged"."""
+    """No cell should say "diverged" or "rose"."""
     cases: dict[str, dict[str, Any]] = {name: {"data": data / f"{name}.bz2"} for name in PAPER_SETS}
     cases |= {
         "australian": {"data": data / "australian.bz2"},

@@ -35,8 +35,8 @@ _STABILITY_SHARE = 0.8  # A derived β is this share of the largest one that is 
 # θαρ/μ for a derived θ. At 1 the step's matrix is singular, so this allows for half the measured curvature.
 _JACOBI_SHARE = 0.5
 # While H is I, a step overshoots the steepest direction by up to the scaled curvature there. BFGS usually
-# recovers from a hundredfold, but far beyond that x lands where a loss is flat, and it stays lost.
-_MOST_OVERSHOOT = 100.0
+# recovers from a thousandfold, but far beyond that x lands where a loss is flat, and it stays lost.
+_MOST_OVERSHOOT = 1e3
 
 
 @dataclass
@@ -237,11 +237,11 @@ def _derive(method: D, job: JobInfo) -> D:
     derive_theta &= all(step is AUTO for step in (method.alpha, method.beta, method.theta))
     if method.alpha is AUTO:
         curvature = job.curvature_near_solution
-        # H starts as I, which suits an objective whose mean curvature is 1.
-        method = method.filled(
-            rescale=three_digits(max(curvature.typical, curvature.largest / _MOST_OVERSHOOT))
-        )
-        middle = math.sqrt(curvature.smallest * curvature.typical) / method.rescale
+        # On wide data most directions have only the penalty's curvature, so the mean says little of the loss.
+        typical = max(curvature.typical, curvature.largest / _MOST_OVERSHOOT)
+        # H starts as I, which suits an objective whose typical curvature is 1.
+        method = method.filled(rescale=three_digits(typical))
+        middle = math.sqrt(curvature.smallest * typical) / method.rescale
         method = method.filled(alpha=three_digits(middle / math.sqrt(sigma * rho)))
         method = method.filled(omega_min=three_digits(2 / method.alpha))
     method = method.filled(rescale=1.0, omega_min=_OMEGA_MIN)
